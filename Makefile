@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+CYTHON := $(shell find core plugins -name '*.pyx' -o -name '*.pxd')
+
+.PHONY: build lint test clean
+
+build: .extensions-digest
+
+.venv/installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[all,dev]'
+	touch $@ .extensions-digest
+
+.extensions-digest: .venv/installed setup.py $(CYTHON)
+	$(BIN)/python setup.py --quiet build_ext --inplace
+
+lint: build
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test: lint
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
+
+clean:
+	rm -rf .venv build dist .extensions-digest
+	find core plugins -name '*.so' -delete

@@ -1,0 +1,26 @@
+from libc.stdint cimport int64_t, uint8_t, uint32_t
+
+from pitfeed.batch.records cimport Header
+
+
+cdef class EventBatch:
+    cdef uint8_t* data
+    cdef Py_ssize_t size
+    cdef Py_ssize_t capacity
+    cdef Py_ssize_t count
+    cdef list objects
+    cdef list symbols  # Append-only, and shared by the batches of one engine.
+    cdef readonly int channel
+    cdef public int64_t number
+
+    cdef int grow(self, Py_ssize_t needed) except -1
+    cdef int add_object(self, event, uint32_t symbol) except -1
+
+    cdef inline Header* add(self, uint32_t length) except NULL:
+        if self.size + length > self.capacity:
+            self.grow(self.size + length)
+        cdef Header* header = <Header*>(self.data + self.size)
+        header.length = length
+        self.size += length
+        self.count += 1
+        return header

@@ -1,0 +1,56 @@
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Any, final
+
+from pitfeed.events import Event
+
+@final
+class EventBatch:
+    """One channel's events, in order. Python objects are made only when it is iterated."""
+
+    @property
+    def channel(self) -> int: ...
+    number: int
+    """Set by the host: it rises within a channel, and a batch sent again keeps its number."""
+    @property
+    def nbytes(self) -> int: ...
+    @property
+    def ts_recv(self) -> int | None:
+        """That of the last event."""
+
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[Event]: ...
+    def counts(self) -> dict[str, int]:
+        """How many events it holds of each type that is present."""
+
+    def select(
+        self,
+        types: Collection[str] | None = None,
+        *,
+        security_ids: Collection[int] | None = None,
+        symbols: Collection[str] | None = None,
+        start: int | None = None,
+        end: int | None = None,
+    ) -> EventBatch:
+        """The events of these types and instruments with `start <= ts_recv < end`.
+
+        An instrument passes by id or by symbol. Events about no one instrument always pass.
+        """
+
+    def skip(self, count: int) -> EventBatch:
+        """All but the first `count` events."""
+
+    def to_arrow(self, type: str) -> Any:
+        """The events of one type as a `pyarrow.Table`."""
+
+    def encode(self) -> bytes:
+        """MessagePack for another process of the same release. It is not a storage format."""
+
+    @staticmethod
+    def decode(data: bytes) -> EventBatch: ...
+    @staticmethod
+    def concat(batches: Sequence[EventBatch]) -> EventBatch:
+        """One or more batches of one channel as one, with the last one's number."""
+
+    @staticmethod
+    def from_events(events: Iterable[Event]) -> EventBatch:
+        """Pack events of one channel."""

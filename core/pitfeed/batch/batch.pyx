@@ -1,0 +1,262 @@
+"""A channel's events as packed records."""
+
+cimport cython
+from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy
+
+from pitfeed.batch.records cimport NULL32, NULL64, STATUS, ObjectRecord
+
+import msgspec
+
+from pitfeed.events import EVENT_TYPES, AnyEvent
+
+cdef tuple TYPE_NAMES = tuple(EVENT_TYPES)
+cdef dict TYPE_CODES = {name: code for code, name in enumerate(TYPE_NAMES)}
+
+cdef object encoder = msgspec.msgpack.Encoder()
+cdef object decoder = None
+cdef object Unpacker = None
+
+# Fresh memory costs a page fault every 4 KiB, which is more than filling it does. A few large
+# buffers are therefore kept for the next batch.
+cdef enum:
+    SPARES = 4
+    LARGE = 1 << 15
+    HUGE = 1 << 24
+cdef uint8_t* spare_data[SPARES]
+cdef Py_ssize_t spare_capacity[SPARES]
+cdef int spares = 0
+
+
+cdef void release(uint8_t* data, Py_ssize_t capacity) noexcept:
+    global spares
+    if LARGE <= capacity <= HUGE and spares < SPARES:
+        spare_data[spares], spare_capacity[spares] = data, capacity
+        spares += 1
+    else:
+        free(data)
+
+
+cdef inline Header* at(EventBatch batch, Py_ssize_t offset) noexcept:
+    return <Header*>(batch.data + offset)
+
+
+cdef EventBatch like(EventBatch source):
+    cdef EventBatch batch = EventBatch.__new__(EventBatch)
+    batch.channel, batch.number, batch.symbols = source.channel, source.number, source.symbols
+    return batch
+
+
+cdef inline Header* copy(EventBatch target, EventBatch source, Header* record) except NULL:
+    cdef Header* added = target.add(record.length)
+    memcpy(added, record, record.length)
+    if record.type >= STATUS:
+        if target.objects is None:
+            target.objects = []
+        (<ObjectRecord*>added).index = len(target.objects)
+        target.objects.append(source.objects[(<ObjectRecord*>record).index])
+    return added
+
+
+cdef int copy_all(EventBatch target, EventBatch source) except -1:
+    """Append `source`, giving its symbols places in the target's own list."""
+    cdef uint32_t[256] known, places
+    cdef dict seen = {}
+    cdef Py_ssize_t offset = 0
+    cdef Header* record
+    cdef uint32_t slot
+    for slot in range(256):
+        known[slot] = places[slot] = 0
+    while offset < source.size:
+        record = copy(target, source, at(source, offset))
+        offset += record.length
+        slot = record.symbol & 255
+        if known[slot] != record.symbol:
+            known[slot] = record.symbol
+            places[slot] = seen.setdefault(record.symbol, len(target.symbols))
+            if places[slot] == len(target.symbols):
+                target.symbols.append(source.symbols[record.symbol])
+        record.symbol = places[slot]
+    return 0
+
+
+@cython.final
+@cython.no_gc
+@cython.freelist(8)
+cdef class EventBatch:
+    def __dealloc__(self):
+        release(self.data, self.capacity)
+
+    cdef int grow(self, Py_ssize_t needed) except -1:
+        global spares
+        cdef Py_ssize_t capacity = max(needed, 2 * self.capacity, 1000)
+        cdef uint8_t* data = NULL
+        while capacity >= LARGE and spares and data == NULL:
+            spares -= 1
+            if spare_capacity[spares] >= needed:
+                data, capacity = spare_data[spares], spare_capacity[spares]
+            else:
+                free(spare_data[spares])
+        if data == NULL:
+            data = <uint8_t*>malloc(capacity)
+            if data == NULL:
+                raise MemoryError
+        if self.size:
+            memcpy(data, self.data, self.size)
+        free(self.data)
+        self.data, self.capacity = data, capacity
+        return 0
+
+    cdef int add_object(self, event, uint32_t symbol) except -1:
+        security_id = getattr(event, "security_id", None)
+        cdef Header header = Header(
+            sizeof(ObjectRecord), NULL32 if security_id is None else security_id, event.seq, symbol,
+            event.ts_event, event.ts_send, event.ts_recv, TYPE_CODES[event.type], 0, 0, 0, 0, 0, 0,
+        )
+        if self.objects is None:
+            self.objects = []
+        (<ObjectRecord*>self.add(header.length))[0] = ObjectRecord(header, len(self.objects))
+        self.objects.append(event)
+        return 0
+
+    def __len__(self):
+        return self.count
+
+    def __repr__(self):
+        return f"<EventBatch {self.number} of channel {self.channel}: {self.counts()}>"
+
+    def __iter__(self):
+        global Unpacker
+        if Unpacker is None:
+            from pitfeed.batch.objects import Unpacker
+        return Unpacker(self)
+
+    def __reduce__(self):
+        return _restore, (self.encode(),)
+
+    @property
+    def nbytes(self):
+        return self.size
+
+    @property
+    def ts_recv(self):
+        cdef Py_ssize_t offset = 0
+        if not self.count:
+            return None
+        while offset + at(self, offset).length < self.size:
+            offset += at(self, offset).length
+        return at(self, offset).ts_recv
+
+    def counts(self):
+        cdef Py_ssize_t[16] counts
+        cdef Py_ssize_t offset = 0, code
+        for code in range(16):
+            counts[code] = 0
+        while offset < self.size:
+            counts[at(self, offset).type] += 1
+            offset += at(self, offset).length
+        return {TYPE_NAMES[code]: counts[code] for code in range(16) if counts[code]}
+
+    def select(self, types=None, *, security_ids=None, symbols=None, start=None, end=None):
+        cdef uint32_t mask = 0
+        for name in TYPE_NAMES if types is None else types:
+            if name not in TYPE_CODES:
+                raise ValueError(f"{name!r} is not an event type: use {', '.join(TYPE_NAMES)}")
+            mask |= 1 << <int>TYPE_CODES[name]
+        cdef bint any_instrument = security_ids is None and symbols is None
+        cdef frozenset ids = frozenset(security_ids or ()), names = frozenset(symbols or ())
+        cdef int64_t earliest = -NULL64 if start is None else start
+        cdef int64_t latest = NULL64 if end is None else end - 1
+        cdef EventBatch result = like(self)
+        cdef Py_ssize_t offset = 0
+        cdef Header* record
+        while offset < self.size:
+            record = at(self, offset)
+            offset += record.length
+            if mask >> record.type & 1 and earliest <= record.ts_recv <= latest and (
+                any_instrument
+                or record.security_id == NULL32
+                or record.security_id in ids
+                or self.symbols[record.symbol] in names
+            ):
+                copy(result, self, record)
+        return result
+
+    def skip(self, Py_ssize_t count):
+        cdef EventBatch result = like(self)
+        cdef Py_ssize_t offset = 0
+        while offset < self.size:
+            if count <= 0:
+                copy(result, self, at(self, offset))
+            count -= 1
+            offset += at(self, offset).length
+        return result
+
+    def to_arrow(self, type):
+        from pitfeed.batch.arrow import to_table
+
+        return to_table(self, type)
+
+    def encode(self):
+        cdef EventBatch batch = self
+        if self.symbols is not None and len(self.symbols) > 16 + self.count // 8:
+            batch = like(self)  # Send only the symbols in use.
+            batch.symbols = [None]
+            copy_all(batch, self)
+        records = <const uint8_t[:batch.size]>batch.data if batch.size else b""
+        return encoder.encode(
+            (self.channel, self.number, self.count, batch.symbols or [None], batch.objects,
+             memoryview(records))
+        )
+
+    @staticmethod
+    def decode(data):
+        global decoder
+        if decoder is None:
+            decoder = msgspec.msgpack.Decoder(
+                tuple[int, int, int, list[str | None], list[AnyEvent] | None, memoryview]
+            )
+        cdef EventBatch batch = EventBatch.__new__(EventBatch)
+        cdef const uint8_t[::1] records
+        batch.channel, batch.number, batch.count, batch.symbols, batch.objects, view = (
+            decoder.decode(data)
+        )
+        if len(view):
+            records = view
+            batch.grow(len(view))
+            batch.size = len(view)
+            memcpy(batch.data, &records[0], batch.size)
+        return batch
+
+    @staticmethod
+    def concat(batches):
+        if not batches:
+            raise ValueError("there are no batches to join")
+        cdef EventBatch part, result = like(batches[len(batches) - 1])
+        cdef Py_ssize_t offset
+        if len(batches) == 1:
+            return batches[0]
+        if any([(<EventBatch?>each).channel != result.channel for each in batches]):
+            raise ValueError("a batch holds the events of one channel")
+        shared = all([(<EventBatch>each).symbols is result.symbols for each in batches])
+        if not shared:
+            result.symbols = [None]
+        result.grow(sum([each.nbytes for each in batches]))
+        for part in batches:
+            if not shared:
+                copy_all(result, part)
+                continue
+            offset = 0
+            while offset < part.size:
+                offset += copy(result, part, at(part, offset)).length
+        return result
+
+    @staticmethod
+    def from_events(events):
+        from pitfeed.batch.objects import pack
+
+        return pack(events)
+
+
+def _restore(data):
+    return EventBatch.decode(data)

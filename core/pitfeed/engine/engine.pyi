@@ -1,0 +1,58 @@
+from collections.abc import Collection
+from typing import final
+
+from pitfeed.batch import EventBatch
+from pitfeed.engine.arbiter import Arbiter
+from pitfeed.engine.books import BookBuilder
+from pitfeed.engine.decoder import Decoder
+from pitfeed.engine.recovery import RecoveryStrategy
+from pitfeed.feeds import Feed, Request
+from pitfeed.packets import Packets
+
+@final
+class Engine:
+    """One channel's stages. Packets and the time go in; events and requests come out.
+
+    Output never depends on where the input is cut into batches.
+    """
+
+    def __init__(
+        self,
+        channel: int,
+        feeds: Collection[Feed],
+        recovery: RecoveryStrategy,
+        *,
+        arbiter: Arbiter | None = None,
+        decoder: Decoder | None = None,
+        book_builder: BookBuilder | None = None,
+    ) -> None:
+        """`feeds` are those that the transports can deliver. A stage left out is the built-in."""
+
+    def process(self, packets: Packets, now: int = 0) -> EventBatch:
+        """Take the packets, then fire the timers that are due at `now`."""
+
+    def finish(self) -> EventBatch:
+        """End the input: release the packets that still wait for a missing one."""
+
+    def take_requests(self) -> list[Request]:
+        """What the transports should do, since the last call."""
+
+    def refresh(self) -> EventBatch | None:
+        """Every definition, book and order book restated, for a consumer that missed events.
+
+        None in the middle of an exchange event: ask again after the next packets.
+        """
+
+    @property
+    def deadline(self) -> int:
+        """When the next timer is due."""
+
+    @property
+    def seq(self) -> int:
+        """The last incremental packet applied."""
+
+    def counters(self) -> dict[str, int]:
+        """Totals that only rise."""
+
+    def book_states(self) -> dict[str, int]:
+        """How many outright books are in each state."""

@@ -1,0 +1,270 @@
+"""What pitfeed publishes.
+
+Prices are integers in units of 1e-9, before DisplayFactor. Times are nanoseconds since the Unix
+epoch. An enum value newer than this release is kept as `unknown_N`.
+"""
+
+from datetime import date
+from decimal import Context, Decimal
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import msgspec
+
+PRICE_SCALE = 10**9
+
+State = Literal["live", "provisional", "stale"]
+BookKind = Literal["outright", "implied", "consolidated"]
+Side = Literal["bid", "ask"]
+
+# Wide enough for any 64-bit price times any 64-bit factor.
+_EXACT = Context(prec=40)
+
+
+class Level(NamedTuple):
+    price: int
+    size: int
+    orders: int | None
+
+
+class Fill(NamedTuple):
+    order_id: int
+    size: int
+
+
+class Event(msgspec.Struct, frozen=True, gc=False, tag_field="type"):
+    type: ClassVar[str]
+
+    channel: int
+    seq: int
+    """The last incremental packet that the event reflects."""
+    ts_event: int
+    ts_send: int
+    ts_recv: int
+
+
+class Book(Event, frozen=True, tag="book"):
+    """Price levels, best first. `None` stands for a level that is not yet known."""
+
+    type = "book"
+
+    security_id: int
+    symbol: str | None
+    book: BookKind
+    state: State
+    bids: tuple[Level | None, ...]
+    asks: tuple[Level | None, ...]
+
+
+class Order(Event, frozen=True, tag="order"):
+    """A change to the order book: `add` and `modify` set an order, `delete` discards it."""
+
+    type = "order"
+
+    security_id: int
+    symbol: str | None
+    action: Literal["add", "modify", "delete", "clear"]
+    order_id: int | None
+    side: Side | None
+    price: int | None
+    size: int | None
+    priority: int | None
+    state: State
+    snapshot: bool = False
+    """Part of a restatement of the whole book, not news."""
+    last: bool = True
+    """The instrument's last order in this exchange event: its order book is now consistent."""
+
+
+class Trade(Event, frozen=True, tag="trade"):
+    type = "trade"
+
+    security_id: int
+    symbol: str | None
+    price: int
+    size: int
+    aggressor: Literal["buy", "sell"] | None
+    trade_id: int | None
+    action: Literal["new", "corrected", "busted"]
+    orders: int | None
+    """How many orders took part. More than `len(fills)` if some fills were lost or not sent."""
+    fills: tuple[Fill, ...]
+    """The aggressor comes first, if there is one."""
+
+
+class Statistic(Event, frozen=True, tag="statistic"):
+    type = "statistic"
+
+    security_id: int
+    symbol: str | None
+    kind: str
+    """open, indicative_open, high, low, vwap, highest_bid, lowest_offer, volume, settlement,
+    cleared_volume, open_interest, fixing, or last_trade (from snapshots only)."""
+    action: Literal["new", "delete"]
+    price: int | None
+    size: int | None
+    trade_date: date | None
+    flags: int | None
+    """SettlPriceType for settlement and fixing, otherwise OpenCloseSettlFlag."""
+    snapshot: bool = False
+
+
+class Limits(Event, frozen=True, tag="limits"):
+    """Replaces all three values: `None` removes one."""
+
+    type = "limits"
+
+    security_id: int
+    symbol: str | None
+    high: int | None
+    low: int | None
+    max_variation: int | None
+    snapshot: bool = False
+
+
+class MarketBest(Event, frozen=True, tag="market_best"):
+    """EBS's best price regardless of credit. It is not part of any book."""
+
+    type = "market_best"
+
+    security_id: int
+    symbol: str | None
+    side: Side
+    price: int | None
+    """`None` when the side has been removed."""
+    size: int | None
+    snapshot: bool = False
+
+
+class WorkupOrder(msgspec.Struct, frozen=True):
+    order_id: int
+    side: str
+    aggressor: bool | None
+
+
+class Workup(msgspec.Struct, frozen=True):
+    price: int | None
+    trade_link_id: int
+    orders: tuple[WorkupOrder, ...]
+
+
+class Status(Event, frozen=True, tag="status"):
+    """Of one instrument or, with no `security_id`, of a group, narrowed by `asset` if set."""
+
+    type = "status"
+
+    security_id: int | None
+    symbol: str | None
+    group: str | None
+    asset: str | None
+    status: str | None
+    """halt, close, price_indication, open, not_available, unknown, pre_open, pre_cross, cross,
+    post_close, no_change, private_workup or public_workup."""
+    reason: str | None = None
+    """schedule, surveillance, market_event, activation, expiry, unknown, recovery or
+    trade_date_roll."""
+    event: str | None = None
+    """no_cancel, reset_statistics, implied_on, implied_off or end_of_workup."""
+    trade_date: date | None = None
+    workup: Workup | None = None
+    snapshot: bool = False
+
+
+class QuoteRequest(Event, frozen=True, tag="quote_request"):
+    type = "quote_request"
+
+    security_id: int
+    symbol: str | None
+    request_id: str
+    size: int | None
+    side: str | None
+    """buy, sell or cross."""
+    quote_type: int
+
+
+class Collateral(Event, frozen=True, tag="collateral"):
+    type = "collateral"
+
+    alt_id: str
+    alt_id_source: str | None
+    price: int
+    dirty_price: int
+    guid: int
+    source: str | None
+
+
+class Leg(msgspec.Struct, frozen=True):
+    security_id: int
+    side: str
+    ratio: int
+    price: int | None = None
+    delta: int | None = None
+    """In units of 1e-9."""
+
+
+class Underlying(msgspec.Struct, frozen=True):
+    security_id: int | None
+    symbol: str
+
+
+class Instrument(Event, frozen=True, tag="instrument"):
+    type = "instrument"
+
+    security_id: int
+    symbol: str
+    action: Literal["add", "modify", "delete"] = "add"
+    kind: Literal["future", "option", "spread", "fixed_income", "repo", "fx"] = "future"
+    group: str = ""
+    asset: str = ""
+    exchange: str = ""
+    currency: str = ""
+    depth: int | None = None
+    implied_depth: int | None = None
+    tick: int | None = None
+    tick_rule: int | None = None
+    display_factor: int = PRICE_SCALE
+    """In units of 1e-9."""
+    inverted: bool = False
+    activation: int | None = None
+    expiration: int | None = None
+    strike: int | None = None
+    put_or_call: str | None = None
+    legs: tuple[Leg, ...] = ()
+    underlyings: tuple[Underlying, ...] = ()
+    fields: dict[str, Any] = {}
+    """The whole definition under CME's names, with every decimal in units of 1e-9."""
+
+    def display_price(self, price: int) -> Decimal:
+        """The exact price as traders quote it."""
+        exact = _EXACT.scaleb(Decimal(price * self.display_factor), -18).normalize(_EXACT)
+        return Decimal(int(exact)) if exact == int(exact) else exact
+
+
+class Health(Event, frozen=True, tag="health"):
+    """News about the feed or about pitfeed itself."""
+
+    type = "health"
+
+    kind: str
+    detail: str
+    security_id: int | None = None
+    symbol: str | None = None
+    first_seq: int | None = None
+    last_seq: int | None = None
+    count: int | None = None
+    duration_ns: int | None = None
+
+
+AnyEvent = (
+    Book
+    | Order
+    | Trade
+    | Statistic
+    | Limits
+    | MarketBest
+    | Status
+    | QuoteRequest
+    | Collateral
+    | Instrument
+    | Health
+)
+EVENT_TYPES: dict[str, type[Event]] = {cls.type: cls for cls in AnyEvent.__args__}

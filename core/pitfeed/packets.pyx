@@ -1,0 +1,60 @@
+"""The reused batch in which a transport hands packets and notices to the engine."""
+
+cimport cython
+from cpython.mem cimport PyMem_Free, PyMem_Realloc
+
+from pitfeed.feeds import Feed
+
+
+@cython.final
+cdef class Packets:
+    def __cinit__(self):
+        self.kept = []
+
+    def __dealloc__(self):
+        PyMem_Free(self.items)
+
+    cdef int grow(self) except -1:
+        cdef Py_ssize_t capacity = max(64, 2 * self.capacity)
+        cdef void* items = PyMem_Realloc(self.items, capacity * sizeof(Datagram))
+        if items == NULL:
+            raise MemoryError
+        self.items, self.capacity = <Datagram*>items, capacity
+        return 0
+
+    cpdef clear(self):
+        self.count = 0
+        if self.kept:
+            self.kept.clear()
+
+    def append(self, int feed, payload, int64_t ts_recv):
+        cdef bytes data = bytes(payload)
+        if not INCREMENTAL_A <= feed <= CONFLATED:
+            raise ValueError(f"{feed} is not a feed")
+        if len(data) > MAX_PACKET + PACKET_HEADER:
+            raise ValueError(f"a packet of {len(data)} bytes is longer than MDP 3.0 allows")
+        self.kept.append(data)
+        self.push(feed, data, len(data), ts_recv)
+
+    def notify(self, notice, int64_t ts_recv):
+        self.push(NOTICE, NULL, len(self.kept), ts_recv)
+        self.kept.append(notice)
+
+    def __len__(self):
+        return self.count
+
+    def __iter__(self):
+        cdef Py_ssize_t i = 0
+        cdef Datagram item
+        while i < self.count:
+            item = self.items[i]
+            i += 1
+            if item.feed != NOTICE:
+                yield Feed(item.feed), <bytes>item.data[:item.length], item.ts_recv
+
+    def notices(self):
+        return [
+            self.kept[self.items[i].length]
+            for i in range(self.count)
+            if self.items[i].feed == NOTICE
+        ]

@@ -1,0 +1,1 @@
+"""The conflated TCP client and the TCP replay client."""

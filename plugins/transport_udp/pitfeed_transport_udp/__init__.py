@@ -1,0 +1,1 @@
+"""Live UDP feeds, multicast and unicast."""
