@@ -30,7 +30,7 @@ extensions = [
     Extension(
         ".".join(source.relative_to(root).with_suffix("").parts),
         [str(source)],
-        extra_compile_args=["-O2", "-g0"],
+        extra_compile_args=["-O2", "-g0", "-Wno-array-bounds", "-Wno-unused-function"],
     )
     for root in ROOTS
     for source in sorted(root.rglob("*.pyx"))
