@@ -42,6 +42,7 @@ from pitfeed.feeds import (
 )
 from pitfeed.hooks import hookimpl
 from pitfeed.packets import Packets
+from pitfeed.pcap_writer import PcapWriter
 from pitfeed.secret import Secret
 from pitfeed.sink import Sink
 from pitfeed.transport import Transport
@@ -89,6 +90,7 @@ __all__ = [
     "SnapshotsEnded",
     "hookimpl",
     "Packets",
+    "PcapWriter",
     "Secret",
     "Sink",
     "Transport",
