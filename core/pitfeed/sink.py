@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import msgspec
 
@@ -17,17 +17,33 @@ class Sink(ABC):
     class Options(msgspec.Struct):
         pass
 
+    exclusive: ClassVar[bool] = False
+    """Two instances cannot share one output, so it cannot be inline in several channel actors."""
+
     def __init__(self, options: Any) -> None:  # noqa: B027
         pass
 
     @classmethod
     def reopen(cls, options: Any) -> Sink:
-        """Make the sink again after a crash. Override it if the constructor truncates output."""
+        """Make a sink that continues the output. Override it if the constructor truncates.
+
+        Used after a crash, after `close` when too much is unacknowledged, and for each further
+        channel actor that holds the sink inline.
+        """
         return cls(options)
+
+    @classmethod
+    def uses_terminal(cls, options: Any) -> bool:
+        """Whether it writes to standard output, and so must run in the process the user started."""
+        return False
 
     @abstractmethod
     def write(self, batch: EventBatch) -> None:
-        """Take one channel's next events. The batch stays valid if kept."""
+        """Take one channel's next events. The batch stays valid if kept.
+
+        A channel's events are numbered for each sink, and `batch.number` is that of the batch's
+        last. An event sent again after a crash keeps its number.
+        """
 
     def flush(self) -> bool | None:  # noqa: B027
         """Called at least once a second, busy or idle: push buffered output out.

@@ -1,0 +1,1 @@
+"""Pipelines: their resolved form, and how a file becomes one."""

@@ -1,0 +1,145 @@
+"""A pipeline with nothing left to look up: what the loader produces and the runtimes run.
+
+Fields carry the names of their keys in a pipeline file. Everything here is plain data, so that it
+can be sent to an actor, which finds the plugins by name itself.
+"""
+
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta
+
+from pitfeed.channel_config import ChannelConfig
+
+Count = Annotated[int, Meta(ge=0)]
+Amount = Annotated[float, Meta(ge=0)]
+Positive = Annotated[float, Meta(gt=0)]
+
+
+class _Spec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+class StageSpec(_Spec, frozen=True):
+    kind: str
+    """A registered name or an import path."""
+    options: dict[str, Any] = {}
+    """The plugin's own keys, with variables expanded and paths made absolute."""
+
+    def __repr__(self) -> str:
+        # Options may hold passwords.
+        return f"{type(self).__name__}(kind={self.kind!r}, options=<{', '.join(self.options)}>)"
+
+
+class ActorSpec(_Spec, frozen=True):
+    """Where Ray puts an actor. The `local` runtime ignores it."""
+
+    cpus: Amount = 0
+    """The share of a node's CPUs to reserve."""
+    resources: dict[str, Positive] = {}
+    """Custom Ray resources to reserve."""
+    labels: dict[str, str] = {}
+    """Labels that the node must have."""
+    cores: tuple[Count, ...] = ()
+    """Pin the work to these cores."""
+
+
+class ChannelSpec(_Spec, frozen=True):
+    config: ChannelConfig
+    """From `cme_config`, inferred from a capture, or just `ChannelConfig(id)`."""
+    transport: StageSpec
+    recovery: StageSpec = StageSpec("natural_refresh")
+    tcp_replay: StageSpec | None = None
+    """A transport. A pipeline file has it under `recovery`."""
+    arbiter: StageSpec = StageSpec("ab")
+    decoder: StageSpec = StageSpec("sbe")
+    book_builder: StageSpec = StageSpec("books")
+    actor: ActorSpec = ActorSpec()
+
+    @property
+    def id(self) -> int:
+        return self.config.id
+
+
+class Filter(_Spec, frozen=True):
+    """What a sink takes. A key left out passes everything.
+
+    An instrument passes if any of `symbols`, `products` and `security_ids` names it.
+    """
+
+    events: tuple[str, ...] | None = None
+    channels: tuple[int, ...] | None = None
+    symbols: tuple[str, ...] | None = None
+    products: tuple[str, ...] | None = None
+    """Matched against the `asset` and the `group` of each definition."""
+    security_ids: tuple[int, ...] | None = None
+    start: int | None = None
+    """`start <= ts_recv < end`, in nanoseconds. The books are restated at `start`."""
+    end: int | None = None
+
+
+class QueueSpec(_Spec, frozen=True):
+    """What each channel may hold for a sink that is not inline."""
+
+    size_mb: Positive = 32
+    policy: Literal["block", "drop", "fail"] | None = None
+    """For a full queue. The default is `block` for a replayed channel, `drop` for a live one."""
+    unacknowledged_mb: Positive = 256
+    """Written but not yet safe, over all channels. Past it, the sink is closed and reopened."""
+
+
+class BatchSpec(_Spec, frozen=True):
+    """A batch leaves for a sink that is not inline when it is this large or this old."""
+
+    size_kb: Positive = 2048
+    age_ms: Amount = 20
+
+
+class ErrorSpec(_Spec, frozen=True):
+    """For a sink that raises."""
+
+    retries: Count = 3
+    wait_ms: Amount = 100
+    """Before the first retry. It doubles each time."""
+    then: Literal["fail", "disable"] = "fail"
+
+
+class SinkSpec(StageSpec, frozen=True):
+    name: str | None = None
+    """For logs, metrics and the report. The default is the kind, numbered if it repeats."""
+    filter: Filter = Filter()
+    """A pipeline file has these keys beside `kind`."""
+    placement: Literal["actor", "inline"] = "actor"
+    queue: QueueSpec = QueueSpec()
+    batch: BatchSpec = BatchSpec()
+    on_error: ErrorSpec = ErrorSpec()
+    actor: ActorSpec = ActorSpec()
+
+
+class RuntimeSpec(_Spec, frozen=True):
+    kind: Literal["ray", "local"] = "ray"
+    address: str | None = None
+    """An existing Ray cluster. Without it, Ray is embedded."""
+    start_timeout_s: Positive = 120
+    """How long an actor may take to be placed and opened."""
+    stop_timeout_s: Positive = 30
+    """How long the sinks get to take what is queued, once the run is told to stop."""
+    max_restarts: Count = 5
+    """In a row, for a sink or a replayed channel. A live channel is never given up."""
+
+
+class MetricsSpec(_Spec, frozen=True):
+    """The HTTP endpoint for /metrics, /healthz and /readyz."""
+
+    host: str = "127.0.0.1"
+    port: Annotated[int, Meta(ge=0, le=65535)] = 9310
+
+
+class Pipeline(_Spec, frozen=True):
+    channels: tuple[ChannelSpec, ...]
+    sinks: tuple[SinkSpec, ...] = ()
+    runtime: RuntimeSpec = RuntimeSpec()
+    schema: str | None = None
+    """The path of a `templates_FixBinary.xml` that overlays the built-in layouts."""
+    metrics: MetricsSpec | None = None
+    log_format: Literal["text", "json"] = "text"
