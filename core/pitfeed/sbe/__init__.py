@@ -1,0 +1,35 @@
+"""Simple Binary Encoding as MDP 3.0 uses it: layouts, a generic decoder and an encoder."""
+
+from pitfeed.sbe.decoder import Message, Packet, decode_message, decode_packet
+from pitfeed.sbe.encoder import encode_message, encode_packet
+from pitfeed.sbe.layout import (
+    CORE_SCHEMA_ID,
+    MESSAGE_HEADER,
+    PACKET_HEADER,
+    SESSION_SCHEMA_ID,
+    Choices,
+    Field,
+    Group,
+    Template,
+)
+from pitfeed.sbe.readable import readable_fields
+from pitfeed.sbe.schemas import Schemas
+
+__all__ = [
+    "CORE_SCHEMA_ID",
+    "MESSAGE_HEADER",
+    "PACKET_HEADER",
+    "SESSION_SCHEMA_ID",
+    "Choices",
+    "Field",
+    "Group",
+    "Message",
+    "Packet",
+    "Schemas",
+    "Template",
+    "decode_message",
+    "decode_packet",
+    "encode_message",
+    "encode_packet",
+    "readable_fields",
+]
