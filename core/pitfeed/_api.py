@@ -26,6 +26,7 @@ from pitfeed.events import (
     Workup,
     WorkupOrder,
 )
+from pitfeed.extras import require
 from pitfeed.feeds import (
     Feed,
     Interrupted,
@@ -89,6 +90,7 @@ __all__ = [
     "SessionStarted",
     "SnapshotsEnded",
     "hookimpl",
+    "require",
     "Packets",
     "PcapWriter",
     "Secret",

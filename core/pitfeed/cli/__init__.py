@@ -1,0 +1,124 @@
+"""The command line.
+
+Each command is the function `command` in the module of its name, which is imported only when that
+command runs. A command prints data to standard output, logs through `logging`, and fails by
+raising `InputError` (exit status 2) or `PitfeedError` (1).
+"""
+
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from difflib import get_close_matches
+from importlib import import_module
+
+import typer
+
+from pitfeed.errors import InputError, PitfeedError
+
+COMMANDS = {
+    "run": "Run a pipeline file.",
+    "validate": "List every fault of a pipeline file.",
+    "replay": "Turn captures into books and events.",
+    "decode": "Print every message of a capture as JSON.",
+    "inspect": "Report what a capture holds and whether it can be trusted.",
+    "watch": "View books, trades and feed health in the terminal.",
+    "simulate": "Simulate the exchange, into a capture or over sockets.",
+    "plugins": "List the installed plugins and their options.",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    try:
+        with _log_to_stderr(), _sigterm_as_interrupt():
+            status = _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+            sys.stdout.flush()
+            return status
+    except (BrokenPipeError, KeyboardInterrupt):
+        return 0
+    except (PitfeedError, OSError) as error:
+        if isinstance(error.__cause__, BrokenPipeError):
+            return 0
+        print(f"pitfeed: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    finally:
+        _settle_stdout()
+
+
+def _dispatch(arguments: list[str]) -> int:
+    if not arguments:
+        print(_usage(), file=sys.stderr)
+        return 2
+    name, *rest = arguments
+    if name in ("-h", "--help"):
+        print(_usage())
+        return 0
+    if name == "--version":
+        from importlib.metadata import version
+
+        print("pitfeed", version("pitfeed"))
+        return 0
+    if name not in COMMANDS:
+        close = get_close_matches(name, COMMANDS, n=1)
+        hint = f"did you mean {close[0]}?" if close else f"use one of {', '.join(COMMANDS)}"
+        raise InputError(f"{name!r} is not a command: {hint}")
+
+    command = import_module(f"pitfeed.cli.{name}").command
+    app = typer.Typer(add_completion=False, rich_markup_mode=None)
+    app.command(name, context_settings={"help_option_names": ["-h", "--help"]})(command)
+    try:
+        typer.main.get_command(app).main(rest, prog_name=f"pitfeed {name}")
+    except SystemExit as end:
+        # Typer has statuses of its own for these two, but both are a reader's normal way to stop.
+        stopped = end.code == 130 or isinstance(end.__context__, BrokenPipeError)
+        return 0 if stopped else int(end.code or 0)
+    return 0
+
+
+def _usage() -> str:
+    commands = "".join(f"\n  {name:<10}{summary}" for name, summary in COMMANDS.items())
+    return (
+        "Usage: pitfeed COMMAND [ARGUMENTS]...\n\n"
+        "  Order books and events from CME MDP 3.0 market data.\n\n"
+        f"Commands:{commands}\n\n"
+        "`pitfeed COMMAND --help` describes one, and `pitfeed --version` prints the version."
+    )
+
+
+@contextmanager
+def _log_to_stderr() -> Iterator[None]:
+    logger = logging.getLogger("pitfeed")
+    handler, level = logging.StreamHandler(sys.stderr), logger.level
+    handler.setFormatter(logging.Formatter("pitfeed: %(message)s"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+@contextmanager
+def _sigterm_as_interrupt() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _settle_stdout() -> None:
+    """Leave nothing that would fail again, with a traceback, when Python flushes at exit."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        with suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
