@@ -103,13 +103,13 @@ def read_xml(path: str | os.PathLike[str]) -> Element:
     builder = _TreeBuilder(name, text.count("\n", 0, len(text) - len(body)))
     try:
         builder.parser.feed(body)
-        root: Element = builder.parser.close()
+        builder.parser.close()
     except ParseError as error:
         reason = f"not well-formed XML: {ErrorString(error.code)}"
         raise InputError(f"{name}:{builder.line}: {reason}") from None
     except DefusedXmlException:
         raise InputError(f"{name}:{builder.line}: XML entities are not allowed") from None
-    return root
+    return builder.close()
 
 
 def _read_text(path: str) -> str:
