@@ -22,6 +22,12 @@ class EventBatch:
     def counts(self) -> dict[str, int]:
         """How many events it holds of each type that is present."""
 
+    def counts_by_instrument(self) -> dict[int, int]:
+        """How many events it holds for each security id that is present."""
+
+    def latest_books(self) -> EventBatch:
+        """Only the last `book` event of each instrument and kind of book."""
+
     def select(
         self,
         types: Collection[str] | None = None,

@@ -1,10 +1,10 @@
 """A channel's events as packed records."""
 
 cimport cython
-from libc.stdlib cimport free, malloc
+from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy
 
-from pitfeed.batch.records cimport NULL32, NULL64, STATUS, ObjectRecord
+from pitfeed.batch.records cimport BOOK, NULL32, NULL64, STATUS, ObjectRecord
 
 import msgspec
 
@@ -78,6 +78,39 @@ cdef int copy_all(EventBatch target, EventBatch source) except -1:
                 target.symbols.append(source.symbols[record.symbol])
         record.symbol = places[slot]
     return 0
+
+
+cdef struct Slot:
+    int64_t key  # 0 while the slot is free.
+    Py_ssize_t value
+
+
+@cython.final
+@cython.no_gc
+cdef class Tally:
+    """A number for each instrument and kind of book. It holds at most `size` of them."""
+
+    cdef Slot* slots
+    cdef size_t mask
+
+    def __cinit__(self, size_t size):
+        self.mask = 7
+        while self.mask < size + size // 2:
+            self.mask = 2 * self.mask + 1
+        self.slots = <Slot*>calloc(self.mask + 1, sizeof(Slot))
+        if self.slots == NULL:
+            raise MemoryError
+
+    def __dealloc__(self):
+        free(self.slots)
+
+    cdef inline Py_ssize_t* of(self, uint32_t security_id, uint8_t kind) noexcept:
+        cdef int64_t key = (<int64_t>kind + 1) << 32 | security_id
+        cdef size_t place = (key * 0x9E3779B97F4A7C15ULL >> 32) & self.mask
+        while self.slots[place].key and self.slots[place].key != key:
+            place = (place + 1) & self.mask
+        self.slots[place].key = key
+        return &self.slots[place].value
 
 
 @cython.final
@@ -157,6 +190,37 @@ cdef class EventBatch:
             offset += at(self, offset).length
         return {TYPE_NAMES[code]: counts[code] for code in range(16) if counts[code]}
 
+    def counts_by_instrument(self):
+        cdef Tally tally = Tally(self.count)
+        cdef Py_ssize_t offset = 0
+        cdef size_t place
+        while offset < self.size:
+            if at(self, offset).security_id != NULL32:
+                tally.of(at(self, offset).security_id, 0)[0] += 1
+            offset += at(self, offset).length
+        return {
+            <int>tally.slots[place].key: tally.slots[place].value
+            for place in range(tally.mask + 1) if tally.slots[place].key
+        }
+
+    def latest_books(self):
+        cdef Tally latest = Tally(self.count)
+        cdef EventBatch result = like(self)
+        cdef Py_ssize_t offset = 0
+        cdef Header* record
+        while offset < self.size:
+            record = at(self, offset)
+            if record.type == BOOK:
+                latest.of(record.security_id, record.kind)[0] = offset
+            offset += record.length
+        offset = 0
+        while offset < self.size:
+            record = at(self, offset)
+            if record.type == BOOK and latest.of(record.security_id, record.kind)[0] == offset:
+                copy(result, self, record)
+            offset += record.length
+        return result
+
     def select(self, types=None, *, security_ids=None, symbols=None, start=None, end=None):
         cdef uint32_t mask = 0
         for name in TYPE_NAMES if types is None else types:
@@ -232,11 +296,15 @@ cdef class EventBatch:
     def concat(batches):
         if not batches:
             raise ValueError("there are no batches to join")
-        cdef EventBatch part, result = like(batches[len(batches) - 1])
-        cdef Py_ssize_t offset
         if len(batches) == 1:
             return batches[0]
-        if any([(<EventBatch?>each).channel != result.channel for each in batches]):
+        cdef int64_t number = (<EventBatch?>batches[len(batches) - 1]).number
+        # An empty batch may have no channel.
+        batches = [each for each in batches if (<EventBatch?>each).count] or batches
+        cdef EventBatch part, result = like(batches[0])
+        cdef Py_ssize_t offset
+        result.number = number
+        if any([each.channel != result.channel and len(each) for each in batches]):
             raise ValueError("a batch holds the events of one channel")
         shared = all([(<EventBatch>each).symbols is result.symbols for each in batches])
         if not shared:
