@@ -1,0 +1,125 @@
+"""The `summary` sink."""
+
+from __future__ import annotations
+
+from collections import Counter, deque
+from typing import Annotated
+
+import msgspec
+
+import pitfeed
+from pitfeed_sinks.repeats import unseen
+
+SECOND = 10**9
+RECENT_HEALTH = 8
+_PENDING_BOOKS = 32
+
+
+class ChannelSummary:
+    """What is kept of one channel. Books stay packed until they are shown."""
+
+    def __init__(self, channel: int, first_ts: int) -> None:
+        self.channel = channel
+        self.first_ts = self.last_ts = self.followed_ts = first_ts
+        self.number = 0
+        self.counts: Counter[str] = Counter()
+        self.activity: Counter[int] = Counter()
+        self.health: Counter[str] = Counter()
+        self.instruments: dict[int, pitfeed.Instrument] = {}
+        self.followed: dict[int, object] = {}
+        self._books: list[pitfeed.EventBatch] = []
+
+    def add(self, batch: pitfeed.EventBatch) -> list[pitfeed.Health]:
+        self.number = batch.number
+        self.last_ts = max(self.last_ts, batch.ts_recv or 0)
+        self.first_ts = self.first_ts or self.last_ts  # Definitions from a file have no time.
+        counts = batch.counts()
+        self.counts.update(counts)
+        self.activity.update(batch.counts_by_instrument())
+        if "book" in counts:
+            self._books.append(batch.latest_books())
+            if len(self._books) > _PENDING_BOOKS:
+                self._books = [pitfeed.EventBatch.concat(self._books).latest_books()]
+        news = []
+        if "health" in counts or "instrument" in counts:
+            for event in batch.select(["health", "instrument"]):
+                if isinstance(event, pitfeed.Instrument):
+                    self.instruments[event.security_id] = event
+                elif isinstance(event, pitfeed.Health):
+                    self.health[event.kind] += 1
+                    news.append(event)
+        return news
+
+    def books(self) -> dict[int, pitfeed.Book]:
+        """The outright books as they stand."""
+        if not self._books:
+            return {}
+        return {
+            book.security_id: book
+            for book in pitfeed.EventBatch.concat(self._books).latest_books()
+            if isinstance(book, pitfeed.Book) and book.book == "outright"
+        }
+
+    def busiest(self, count: int) -> list[pitfeed.Book]:
+        books = self.books().values()
+        return sorted(books, key=lambda b: (-self.activity[b.security_id], b.security_id))[:count]
+
+
+class SummarySink(pitfeed.Sink):
+    """A readable account on the terminal: channels, events, health and the busiest books."""
+
+    class Options(msgspec.Struct, forbid_unknown_fields=True):
+        books: Annotated[int, msgspec.Meta(ge=0, description="How many books to show")] = 4
+        levels: Annotated[int, msgspec.Meta(ge=1, description="How many levels of each")] = 5
+        follow: Annotated[
+            bool, msgspec.Meta(description="Also show health and top of book as they happen")
+        ] = False
+
+    def __init__(self, options: Options) -> None:
+        from pitfeed_sinks.summary_view import View
+
+        self._options = options
+        self._view = View()
+        self._channels: dict[int, ChannelSummary] = {}
+        self._recent: deque[pitfeed.Health] = deque(maxlen=RECENT_HEALTH)
+        self._closed = False
+
+    @classmethod
+    def uses_terminal(cls, options: Options) -> bool:
+        return True
+
+    def write(self, batch: pitfeed.EventBatch) -> None:
+        channel = self._channels.get(batch.channel)
+        batch = unseen(batch, channel.number if channel else 0)
+        if not len(batch):
+            return
+        if channel is None:
+            first_ts = next((event.ts_recv for event in batch if event.ts_recv), 0)
+            channel = self._channels[batch.channel] = ChannelSummary(batch.channel, first_ts)
+        news = channel.add(batch)
+        self._recent.extend(news)
+        if self._options.follow:
+            for event in news:
+                self._view.health(event)
+            if news or channel.last_ts - channel.followed_ts >= SECOND:
+                self._follow(channel)
+
+    def _follow(self, channel: ChannelSummary) -> None:
+        channel.followed_ts = channel.last_ts
+        for book in channel.busiest(self._options.books):
+            top = book.state, book.bids[:1], book.asks[:1]
+            if channel.followed.get(book.security_id) != top:
+                channel.followed[book.security_id] = top
+                self._view.top(channel, book)
+
+    def close(self) -> None:
+        if self._closed:
+            return
+        self._closed = True
+        channels = [self._channels[id] for id in sorted(self._channels)]
+        self._view.channels(channels)
+        if not self._options.follow:
+            self._view.recent(self._recent, sum(each.health.total() for each in channels))
+        books = [(each, book) for each in channels for book in each.busiest(self._options.books)]
+        books.sort(key=lambda pair: -pair[0].activity[pair[1].security_id])
+        self._view.books(books[: self._options.books], self._options.levels)
