@@ -1,5 +1,6 @@
 """Simple Binary Encoding as MDP 3.0 uses it: layouts, a generic decoder and an encoder."""
 
+from pitfeed.sbe.conflated import ConflatedReader, Frame, encode_conflated_packet
 from pitfeed.sbe.decoder import Message, Packet, decode_message, decode_packet
 from pitfeed.sbe.encoder import encode_message, encode_packet
 from pitfeed.sbe.layout import (
@@ -21,7 +22,9 @@ __all__ = [
     "PACKET_HEADER",
     "SESSION_SCHEMA_ID",
     "Choices",
+    "ConflatedReader",
     "Field",
+    "Frame",
     "Group",
     "Message",
     "Packet",
@@ -29,6 +32,7 @@ __all__ = [
     "Template",
     "decode_message",
     "decode_packet",
+    "encode_conflated_packet",
     "encode_message",
     "encode_packet",
     "readable_fields",
