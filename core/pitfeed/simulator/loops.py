@@ -1,0 +1,145 @@
+"""The snapshot, order snapshot and definition loops. A and B each run their own."""
+
+from random import Random
+
+from pitfeed.feeds import Feed
+from pitfeed.simulator import definitions, snapshots
+from pitfeed.simulator.incrementals import Incrementals
+from pitfeed.simulator.listing import Listing
+from pitfeed.simulator.market import Market
+from pitfeed.simulator.network import Network
+from pitfeed.simulator.truth import CutSnapshot, Truth, WholeLoop
+from pitfeed.simulator.wire import MAX_MESSAGE, PACKET_HEADER
+
+_SPACING_NS = 100
+_MAX_PER_TURN = 3
+
+
+class Loop:
+    """At each turn it sends the next few instruments. Turns must fall between packets."""
+
+    def __init__(
+        self,
+        feed: Feed,
+        market: Market,
+        incrementals: Incrementals,
+        network: Network,
+        truth: Truth | None,
+    ) -> None:
+        self.feed = feed
+        self.due_ns = 0
+        self.ts_send = 0
+        self.settled = 0
+        """Whole loops that began after the faults had stopped."""
+        self._market, self._incrementals = market, incrementals
+        self._network, self._truth = network, truth
+        self._scenario = scenario = market.scenario
+        self._rng = Random(f"{scenario.seed}/{scenario.channel}/{feed.name}")
+        self._of_definitions = feed in (Feed.DEFINITION_A, Feed.DEFINITION_B)
+        self._of_orders = feed in (Feed.ORDER_SNAPSHOT_A, Feed.ORDER_SNAPSHOT_B)
+        self._members: set[Listing] = set()
+        self._waiting: list[Listing] = []
+        self._seq = self._start_ns = 0
+        self._body = b""
+
+    def wipe(self, now: int) -> None:
+        """Abandon the loop under way, and begin the next within a period."""
+        self._waiting = []
+        self.due_ns = now + int(self._scenario.period_ns * self._rng.random() ** 2)
+
+    def take_turn(self) -> None:
+        random = self._rng.random
+        now = max(self.due_ns, self._incrementals.ts_send + 1)
+        # What is read now may be sent later, when the incrementals have moved on.
+        lag = int(self._scenario.period_ns * 0.15 * random()) if random() < 0.4 else 0
+        self.ts_send = max(self.ts_send, now + lag)
+        if not self._waiting:
+            self._begin()
+        elif len(self._market.listings) <= 100:
+            self._follow_changes()
+        count = min(len(self._waiting), 1 + int(_MAX_PER_TURN * random() ** 2))
+        for _ in range(count):
+            self._send(self._waiting.pop(), now)
+        if not self._members:
+            self._body = self._market.layouts.heartbeat
+        self._flush()
+        share = count / len(self._members) if self._members else 1
+        self.due_ns += 1 + int(self._scenario.period_ns * share)
+        if not self._waiting:
+            self._end()
+        elif self._network.faults_on and random() < self._scenario.faults.loop_heartbeats:
+            self._seq += random() < 0.3
+            self._transmit(self._rng.choice((0, 1, self._seq)), self._market.layouts.heartbeat)
+
+    def _eligible(self) -> list[Listing]:
+        listings = self._market.listings.values()
+        return [each for each in listings if each.active or self._of_definitions]
+
+    def _begin(self) -> None:
+        self._waiting = self._eligible()
+        self._rng.shuffle(self._waiting)
+        self._members = set(self._waiting)
+        self._seq, self._start_ns = 0, self.ts_send
+
+    def _follow_changes(self) -> None:
+        """Newcomers join the end of the loop, so tag 911 changes on the way."""
+        newcomers = [each for each in self._eligible() if each not in self._members]
+        self._waiting[:0] = newcomers
+        self._members.update(newcomers)
+
+    def _end(self) -> None:
+        if 0 < self._network.faults_end_ns < self._start_ns:
+            self.settled += 1
+        if self._truth:
+            self._truth.loops.append(WholeLoop(self.feed, self._start_ns, self.ts_send))
+
+    def _send(self, listing: Listing, now: int) -> None:
+        market, scenario, total = self._market, self._scenario, len(self._members)
+        if self._of_definitions:
+            self._add(definitions.for_loop(listing, scenario.channel, total))
+            return
+        layouts = market.layouts
+        drafts = [
+            snapshots.by_price(
+                layouts, listing, market.trade_date, market.last_update_ns, self._of_orders
+            )
+        ]
+        if self._of_orders or scenario.profile == "brokertec":
+            drafts += snapshots.by_order(layouts, listing, scenario.chunk_orders)
+        last_seq = self._incrementals.seq
+        cut = self._network.faults_on and self._rng.random() < scenario.faults.cut_snapshots
+        if cut and listing.active:
+            last_seq = self._interrupt(listing, now)
+        for number, draft in enumerate(drafts):
+            if number > 1:
+                self._flush()
+            self._add(draft.seal(last_seq, total))
+
+    def _interrupt(self, listing: Listing, now: int) -> int:
+        """Let an event that spans packets overtake the snapshot. Return a packet inside it."""
+        self._market.now = max(self._market.now, now)
+        event = self._market.step(interrupt=listing)
+        self._incrementals.add(event)
+        self._incrementals.flush()
+        self.ts_send = max(self.ts_send, self._incrementals.ts_send)
+        last_seq = self._rng.randrange(event.first_seq, event.seq)
+        if self._truth:
+            self._truth.cut_snapshots.append(
+                CutSnapshot(self.feed, listing.security_id, event.epoch, last_seq, event.ts_event)
+            )
+        return last_seq
+
+    def _add(self, message: bytes) -> None:
+        if len(self._body) + len(message) > MAX_MESSAGE:
+            self._flush()
+        self._body += message
+
+    def _flush(self) -> None:
+        if self._body:
+            self._seq += 1
+            self._transmit(self._seq, self._body)
+            self._body = b""
+
+    def _transmit(self, seq: int, body: bytes) -> None:
+        self.ts_send += _SPACING_NS
+        self._network.send(self.feed, PACKET_HEADER.pack(seq, self.ts_send) + body, self.ts_send)
