@@ -1,0 +1,401 @@
+"""The conflated TCP client: negotiates, subscribes, and starts again after any trouble."""
+
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from enum import Enum, auto
+from typing import Any
+
+from pitfeed import Interrupted, ProtocolError, SessionStarted, SnapshotsEnded
+from pitfeed.sbe import (
+    CORE_SCHEMA_ID,
+    SESSION_SCHEMA_ID,
+    ConflatedReader,
+    Frame,
+    Schemas,
+    decode_message,
+    encode_conflated_packet,
+    encode_message,
+    encode_packet,
+)
+from pitfeed_transport_tcp.client import (
+    SECOND,
+    Address,
+    Client,
+    Clock,
+    Close,
+    Connect,
+    Deliver,
+    Send,
+)
+from pitfeed_transport_tcp.negotiation import Credentials
+from pitfeed_transport_tcp.scope import Scope
+from pitfeed_transport_tcp.subscriptions import (
+    GatewayRequest,
+    RequestType,
+    Subscriptions,
+    Topic,
+    Wanted,
+)
+
+CONNECT_TIMEOUT_NS = 10 * SECOND
+ANSWER_TIMEOUT_NS = 60 * SECOND
+"""Two heartbeat intervals, for the answer to a Negotiate or a request."""
+HEARTBEAT_NS = 25 * SECOND
+"""CME wants one within 30 s."""
+SILENCE_NS = 35 * SECOND
+QUIET_NS = SECOND
+"""A heartbeat this long after the last part of a response shows that the response is over."""
+FIRST_BACKOFF_NS = SECOND // 2
+LONGEST_BACKOFF_NS = 30 * SECOND
+STEADY_NS = 60 * SECOND
+"""A session that lasts this long resets the back-off."""
+RETRY_NEGOTIATE_NS = SECOND
+MAX_REJECTS = 3
+MAX_REJECTS_AFTER_SUCCESS = 12
+"""Enough to outlast a gateway that holds a dead connection's session for 60 s."""
+KEY_WARNING_DAYS = 14
+REQUEST_ID_TICK_NS = 500_000
+"""Request ids follow the clock: 31 bits of these ticks take 12 days to come round."""
+
+NEGOTIATE, NEGOTIATION_REJECT, NEGOTIATION_RESPONSE, TERMINATE = 200, 201, 202, 203
+REQUEST_ACK, REQUEST_REJECT, SUBSCRIBER_HEARTBEAT, ADMIN_HEARTBEAT = 206, 207, 210, 12
+TOP_ORDERS = 59
+SNAPSHOTS = frozenset({TOP_ORDERS, 61, 68})
+HMAC_REJECT, INVALID_VALUE, OTHER = 0, 1, 3
+END_OF_EVENT = 0x80
+ERROR_CODES = {0: "bad signature", 1: "invalid value", 2: "slow connection", 3: "other"}
+REJECT_REASONS = {0: "unknown security", 1: "unknown message", 2: "unsupported scope", 3: "other"}
+
+COUNTERS = (
+    "tcp_connections",
+    "tcp_sessions",
+    "tcp_disconnects",
+    "tcp_protocol_errors",
+    "tcp_sequence_breaks",
+    "tcp_requests",
+    "tcp_requests_refused",
+    "tcp_unknown_session_messages",
+)
+
+Fields = Mapping[str, Any]
+
+
+class State(Enum):
+    WAITING = auto()
+    CONNECTING = auto()
+    NEGOTIATING = auto()
+    REJECTED = auto()
+    """Still connected, and about to negotiate again."""
+    ACTIVE = auto()
+    STOPPED = auto()
+
+
+class ConflatedClient(Client):
+    def __init__(
+        self,
+        gateways: Sequence[Address],
+        credentials: Credentials,
+        wanted: Wanted,
+        schemas: Schemas,
+        clock: Clock,
+    ) -> None:
+        super().__init__(clock, COUNTERS, [credentials.access_key_id, credentials.secret_key])
+        self.state = State.WAITING
+        self.failure: str | None = None
+        """Why it stopped for good."""
+        self.settled = False
+        """Every request has had its whole response."""
+        self._gateways = deque(gateways)
+        self._credentials = credentials
+        self._wanted = wanted
+        self._schemas = schemas
+        self._definitions = frozenset(
+            t.id for t in schemas if t.field("SecurityUpdateAction") and t.field("SecurityGroup")
+        )
+        self._handlers: dict[tuple[State, int], Callable[[Fields], None]] = {
+            (State.NEGOTIATING, NEGOTIATION_RESPONSE): self._on_negotiated,
+            (State.NEGOTIATING, NEGOTIATION_REJECT): self._on_negotiation_reject,
+            (State.NEGOTIATING, TERMINATE): self._on_negotiation_terminated,
+            (State.REJECTED, TERMINATE): self._on_terminate,
+            (State.ACTIVE, TERMINATE): self._on_terminate,
+            (State.ACTIVE, REQUEST_ACK): self._on_ack,
+            (State.ACTIVE, REQUEST_REJECT): self._on_request_reject,
+        }
+        self._entered = self._deadline = self._last_sent = clock.monotonic_ns()
+        self._backoff_ns = FIRST_BACKOFF_NS
+        self._rejects = 0
+        self._uuid = self._request_tick = 0
+        self._reset_connection()
+
+    def _reset_connection(self) -> None:
+        self._reader = ConflatedReader()
+        self._subscriptions = Subscriptions(self._wanted)
+        self._sent_seq = 0
+        self._received_seq: int | None = None
+        self._reported_break = self.settled = False
+        self._pending: GatewayRequest | None = None
+        self._pending_id = self._answer_deadline = 0
+        self._sending_time = self._response_time = 0
+        self._snapshot_only: set[int] = set()
+
+    def want(self, wanted: Wanted) -> None:
+        self._wanted = wanted
+        self._subscriptions.want(wanted)
+        if self.state is State.ACTIVE and self._pending is None:
+            self._send_next_request()
+
+    def resync(self) -> None:
+        """A new session is the one way that CME describes to get snapshots in step with updates.
+
+        The back-off limits how often it happens.
+        """
+        if self.state is State.ACTIVE:
+            self._hang_up("fresh snapshots are needed")
+
+    def connected(self) -> None:
+        self._negotiate()
+
+    def received(self, data: bytes) -> None:
+        try:
+            for frame in self._reader.feed(data):
+                self._on_frame(frame)
+                if self.state in (State.WAITING, State.STOPPED):
+                    break
+        except ProtocolError as error:
+            self.counters["tcp_protocol_errors"] += 1
+            self._hang_up(str(error))
+
+    def disconnected(self, reason: str) -> None:
+        if self.state in (State.WAITING, State.STOPPED):
+            return
+        self.actions.append(Close())
+        if self.state is State.ACTIVE:
+            self.actions.append(Interrupted())
+            if self._clock.monotonic_ns() - self._entered >= STEADY_NS:
+                self._backoff_ns = FIRST_BACKOFF_NS
+        self.counters["tcp_disconnects"] += 1
+        wait = f"trying again in {self._backoff_ns / SECOND:g} s"
+        self.report("disconnected", f"{self._gateways[0]}: {reason}; {wait}")
+        if self.state is State.CONNECTING:
+            self._gateways.rotate(-1)
+        self._enter(State.WAITING, self._backoff_ns)
+        self._backoff_ns = min(2 * self._backoff_ns, LONGEST_BACKOFF_NS)
+        self._reset_connection()
+
+    def tick(self) -> None:
+        now = self._clock.monotonic_ns()
+        if now >= self._deadline:
+            self._on_deadline()
+        elif self._pending and now >= self._answer_deadline:
+            self._hang_up(f"no answer to a {self._pending} in {ANSWER_TIMEOUT_NS // SECOND} s")
+        elif self.state is State.ACTIVE and now - self._last_sent >= HEARTBEAT_NS:
+            self._send(SUBSCRIBER_HEARTBEAT, {})
+
+    def stop(self) -> None:
+        self._terminate()
+        self.actions.append(Close())
+        self.state, self._pending = State.STOPPED, None
+
+    def _on_deadline(self) -> None:
+        match self.state:
+            case State.WAITING:
+                self.counters["tcp_connections"] += 1
+                self.actions.append(Connect(self._gateways[0]))
+                self._enter(State.CONNECTING, CONNECT_TIMEOUT_NS)
+            case State.CONNECTING:
+                self.disconnected(f"no connection in {CONNECT_TIMEOUT_NS // SECOND} s")
+            case State.NEGOTIATING:
+                self.disconnected(f"no answer to Negotiate in {ANSWER_TIMEOUT_NS // SECOND} s")
+            case State.REJECTED:
+                self._negotiate()
+            case State.ACTIVE:
+                self._hang_up(f"no message or heartbeat in {SILENCE_NS // SECOND} s")
+
+    def _on_frame(self, frame: Frame) -> None:
+        self._sending_time = frame.sending_time
+        if self.state is State.ACTIVE:
+            self._deadline = self._clock.monotonic_ns() + SILENCE_NS
+        if frame.starts_packet:
+            self._check_sequence(frame.seq)
+        if frame.schema_id == SESSION_SCHEMA_ID:
+            message = decode_message(self._schemas, frame.message)
+            if message.template is None:
+                self.counters["tcp_unknown_session_messages"] += 1
+            elif handler := self._handlers.get((self.state, frame.template_id)):
+                handler(message.fields)
+            else:
+                raise ProtocolError(f"{message.template.name} came out of turn")
+        elif self.state is State.ACTIVE:
+            self._on_data(frame)
+        elif frame.template_id != ADMIN_HEARTBEAT:
+            raise ProtocolError("data came before the negotiation response")
+
+    def _check_sequence(self, seq: int) -> None:
+        # TCP loses nothing and the gateway resends nothing, so a break is only worth a word.
+        last, self._received_seq = self._received_seq, seq
+        if last is not None and seq != (last + 1) % 2**32:
+            self.counters["tcp_sequence_breaks"] += 1
+            if not self._reported_break:
+                self._reported_break = True
+                self.report("sequence_break", f"the gateway's packet {seq} follows {last}")
+
+    def _on_data(self, frame: Frame) -> None:
+        self.actions.append(Deliver(encode_packet(frame.seq, frame.sending_time, [frame.message])))
+        if frame.schema_id != CORE_SCHEMA_ID:
+            return
+        if frame.template_id in SNAPSHOTS:
+            self._on_snapshot(frame)
+            return
+        self._interrupt_snapshot_only()
+        if frame.template_id in self._definitions:
+            self._response_time = frame.sending_time
+            fields = decode_message(self._schemas, frame.message).fields
+            if fields["SecurityUpdateAction"] == "D":
+                self._subscriptions.deleted(fields["SecurityID"])
+            elif self._subscriptions.defined(fields["SecurityID"], fields["SecurityGroup"]):
+                self._hang_up(f"instrument {fields['SecurityID']} has changed its group")
+        elif frame.template_id == ADMIN_HEARTBEAT and not (self._pending or self.settled):
+            self.settled = frame.sending_time - self._response_time >= QUIET_NS
+            if self.settled and (security_ids := self._subscriptions.snapshots_ended()):
+                self.actions.append(SnapshotsEnded(security_ids))
+
+    def _on_snapshot(self, frame: Frame) -> None:
+        # Template 59 carries live updates too, which need not be decoded twice.
+        if frame.template_id == TOP_ORDERS and self.settled and not self._wanted.snapshot:
+            return
+        self._response_time = frame.sending_time
+        fields = decode_message(self._schemas, frame.message).fields
+        if not self._subscriptions.snapshot_seen(fields["SecurityID"]):
+            self._snapshot_only.add(fields["SecurityID"])
+        if fields["MatchEventIndicator"] & END_OF_EVENT:
+            self._interrupt_snapshot_only()
+
+    def _interrupt_snapshot_only(self) -> None:
+        if self._snapshot_only:
+            self.actions.append(Interrupted(tuple(sorted(self._snapshot_only))))
+            self._snapshot_only.clear()
+
+    def _negotiate(self) -> None:
+        now = self._clock.time_ns()
+        self._uuid = max(self._uuid + 1, now // 1000)
+        self._send(NEGOTIATE, self._credentials.negotiate(self._uuid, now))
+        self._enter(State.NEGOTIATING, ANSWER_TIMEOUT_NS)
+
+    def _on_negotiated(self, fields: Fields) -> None:
+        self._rejects = 0
+        self.counters["tcp_sessions"] += 1
+        self._enter(State.ACTIVE, SILENCE_NS)
+        self.actions.append(SessionStarted())
+        self.report("connected", f"session {self._credentials.session} on {self._gateways[0]}")
+        days = fields["SecretKeySecureIDExpiration"]
+        if days is not None and days <= KEY_WARNING_DAYS:
+            self.report("key_expiring", f"days until the secret key expires: {days}")
+        self._send_next_request()
+
+    def _on_negotiation_reject(self, fields: Fields) -> None:
+        if not self._give_up(fields):
+            self.report("negotiation_rejected", self._error(fields))
+            self._enter(State.REJECTED, RETRY_NEGOTIATE_NS * self._rejects)
+
+    def _on_negotiation_terminated(self, fields: Fields) -> None:
+        if not self._give_up(fields):
+            self._on_terminate(fields)
+
+    def _give_up(self, fields: Fields) -> bool:
+        """Count a failed negotiation, and stop for good if another try would be of no use."""
+        self._rejects += 1
+        code = fields["ErrorCodes"]
+        may_pass = self.counters["tcp_sessions"] and code != INVALID_VALUE
+        limit = MAX_REJECTS_AFTER_SUCCESS if may_pass else MAX_REJECTS
+        if code != HMAC_REJECT and self._rejects < limit:
+            return False
+        self.failure = (
+            f"{self._gateways[0]} refused session {self._credentials.session}:"
+            f" {self._error(fields)}. Check session, firm, access_key_id and secret_key,"
+            " this host's clock, and that the session is not connected elsewhere"
+        )
+        self.report("authentication_failed", self.failure)
+        self.stop()
+        return True
+
+    def _on_terminate(self, fields: Fields) -> None:
+        self.disconnected(f"terminated by the gateway: {self._error(fields)}")
+
+    def _error(self, fields: Fields) -> str:
+        code = fields["ErrorCodes"]
+        return f"{self._quote(fields['Reason'])} ({ERROR_CODES.get(code, f'code {code}')})"
+
+    def _send_next_request(self) -> None:
+        """One at a time, so that definitions come before the snapshots that need them."""
+        self._pending = request = self._subscriptions.next_request()
+        if request is None:
+            return
+        self.settled = False
+        self.counters["tcp_requests"] += 1
+        tick = self._clock.time_ns() // REQUEST_ID_TICK_NS
+        self._request_tick = max(self._request_tick + 1, tick)
+        self._pending_id = 1 + self._request_tick % (2**31 - 1)
+        self._answer_deadline = self._clock.monotonic_ns() + ANSWER_TIMEOUT_NS
+        fields = {"MDReqID": self._pending_id, "SubscriptionReqType": request.type}
+        self._send(request.topic, fields | request.scope.fields())
+
+    def _on_ack(self, fields: Fields) -> None:
+        request = self._answered(fields)
+        # A full ack may repeat the lists or leave them empty, so only a partial one is read.
+        if fields["MDReqIDStatus"] == 0:
+            self.report("request_acknowledged", f"{request} for {request.scope}")
+            self._apply(request, request.scope)
+            return
+        granted = Scope.listed(fields)
+        self.counters["tcp_requests_refused"] += 1
+        refused = f"all but {granted}" if request.scope.everything else request.scope - granted
+        self.report("request_partly_refused", f"{request}: refused {refused}; granted {granted}")
+        self._apply(request, granted)
+
+    def _on_request_reject(self, fields: Fields) -> None:
+        request = self._answered(fields)
+        code = fields["MDReqRejReason"]
+        why = f"{self._quote(fields['Text'])} ({REJECT_REASONS.get(code, f'reason {code}')})"
+        self.counters["tcp_requests_refused"] += 1
+        self.report("request_refused", f"{request}: refused {request.scope}: {why}")
+        self._apply(request, Scope())
+
+    def _answered(self, fields: Fields) -> GatewayRequest:
+        # A reject has no id when the gateway could not read the request.
+        if self._pending is None or fields["MDReqID"] not in (self._pending_id, None):
+            raise ProtocolError("the gateway answered a request that was not made")
+        self._response_time = self._sending_time
+        return self._pending
+
+    def _apply(self, request: GatewayRequest, granted: Scope) -> None:
+        self._interrupt_snapshot_only()
+        if stopped := self._subscriptions.answered(request, granted):
+            self.actions.append(Interrupted(stopped))
+        if request.type is RequestType.UNSUBSCRIBE and request.topic == Topic.MARKET_DATA:
+            groups = Scope(groups=self._subscriptions.covering_groups(request.scope))
+            if groups:
+                self.report("still_subscribed", f"updates go on for every instrument of {groups}")
+        self._send_next_request()
+
+    def _hang_up(self, reason: str) -> None:
+        self._terminate()
+        self.disconnected(reason)
+
+    def _terminate(self) -> None:
+        if self.state is State.ACTIVE:
+            fields = {"UUID": self._uuid, "RequestTimestamp": self._clock.time_ns()}
+            self._send(TERMINATE, fields | {"Reason": "Client logout", "ErrorCodes": OTHER})
+
+    def _send(self, template_id: int, fields: Fields) -> None:
+        template = self._schemas.template(SESSION_SCHEMA_ID, template_id)
+        assert template is not None
+        self._sent_seq += 1
+        self._last_sent = self._clock.monotonic_ns()
+        message = encode_message(template, fields)
+        packet = encode_conflated_packet(self._sent_seq, self._clock.time_ns(), [message])
+        self.actions.append(Send(packet))
+
+    def _enter(self, state: State, timeout_ns: int) -> None:
+        self.state = state
+        self._entered = self._clock.monotonic_ns()
+        self._deadline = self._entered + timeout_ns

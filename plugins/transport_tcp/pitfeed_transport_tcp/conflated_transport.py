@@ -1,0 +1,119 @@
+"""The `conflated_tcp` transport."""
+
+import time
+from typing import Annotated
+
+import msgspec
+
+from pitfeed import (
+    ChannelConfig,
+    Feed,
+    InputError,
+    Packets,
+    PitfeedError,
+    Request,
+    Resync,
+    Secret,
+    Transport,
+)
+from pitfeed.sbe import Schemas
+from pitfeed_transport_tcp.client import SECOND, Address, Clock
+from pitfeed_transport_tcp.conflated_client import ConflatedClient
+from pitfeed_transport_tcp.negotiation import Credentials
+from pitfeed_transport_tcp.scope import Scope, Selection
+from pitfeed_transport_tcp.sockets import SocketLayer, resolve
+from pitfeed_transport_tcp.subscription_file import SubscriptionFile
+from pitfeed_transport_tcp.subscriptions import Wanted
+
+FILE_CHECK_NS = SECOND // 4
+
+
+class ConflatedTcp(Transport):
+    """A conflated TCP session with a BrokerTec or EBS gateway."""
+
+    class Options(msgspec.Struct):
+        host: str
+        port: Annotated[int, msgspec.Meta(ge=1, le=65535)]
+        session: str
+        firm: str
+        access_key_id: Secret
+        secret_key: Secret
+        """Base64URL, padded or not."""
+        subscribe: Selection | None = None
+        """Groups and instruments to keep current. With no `snapshot` either, all of them."""
+        snapshot: Selection | None = None
+        """Groups and instruments to fetch once, without updates."""
+        subscriptions_path: str | None = None
+        """A YAML file that holds `subscribe` and `snapshot`. Saving it changes them."""
+
+    feeds = frozenset({Feed.CONFLATED})
+
+    def __init__(
+        self, options: Options, channel: ChannelConfig, schemas: Schemas, clock: Clock = time
+    ) -> None:
+        if faults := self.check(options, channel):
+            raise InputError("; ".join(faults))
+        self._clock = clock
+        path = options.subscriptions_path
+        self._file = SubscriptionFile(path) if path else None
+        self._next_file_check = clock.monotonic_ns()
+        wanted = self._file.read() if self._file else _wanted(options)
+        self._runs_once = not (self._file or wanted.subscribe)
+        gateways = resolve([Address(options.host, options.port)])
+        self._client = ConflatedClient(gateways, _credentials(options), wanted, schemas, clock)
+        self._sockets = SocketLayer(self._client, Feed.CONFLATED, clock)
+
+    @classmethod
+    def check(cls, options: Options, channel: ChannelConfig) -> list[str]:
+        faults = _credentials(options).faults()
+        if not options.subscriptions_path:
+            if not any(_wanted(options)):
+                faults.append("no group or instrument is named: leave out `subscribe` to get all")
+        elif options.subscribe or options.snapshot:
+            faults.append("with `subscriptions_path`, `subscribe` and `snapshot` go in that file")
+        else:
+            try:
+                SubscriptionFile(options.subscriptions_path).read()
+            except InputError as error:
+                faults.append(str(error))
+        return faults
+
+    def request(self, request: Request) -> None:
+        if isinstance(request, Resync):
+            self._client.resync()
+
+    def poll(self, packets: Packets, timeout_ns: int) -> None:
+        # One poll late, so that the report of the failure reaches the sinks first.
+        if self._client.failure:
+            raise PitfeedError(self._client.failure)
+        if self._file and self._clock.monotonic_ns() >= self._next_file_check:
+            self._check_file(self._file)
+        self._sockets.poll(packets, timeout_ns)
+        self.done = self._runs_once and self._client.settled
+
+    def now(self) -> int:
+        return self._clock.time_ns()
+
+    def counters(self) -> dict[str, int]:
+        return dict(self._client.counters)
+
+    def close(self) -> None:
+        self._sockets.close()
+
+    def _check_file(self, file: SubscriptionFile) -> None:
+        self._next_file_check = self._clock.monotonic_ns() + FILE_CHECK_NS
+        if file.changed():
+            try:
+                self._client.want(file.read())
+            except InputError as error:
+                self._client.report("subscriptions_unchanged", str(error))
+
+
+def _credentials(options: ConflatedTcp.Options) -> Credentials:
+    return Credentials(options.session, options.firm, options.access_key_id, options.secret_key)
+
+
+def _wanted(options: ConflatedTcp.Options) -> Wanted:
+    if options.subscribe is None and options.snapshot is None:
+        return Wanted(Scope(everything=True))
+    return Wanted(Scope.selected(options.subscribe), Scope.selected(options.snapshot))

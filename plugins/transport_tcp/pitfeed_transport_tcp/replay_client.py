@@ -1,0 +1,238 @@
+"""The TCP replay client: for each gap, one connection with a logon, a request and a logout."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from pitfeed import ProtocolError, Replay, ReplayEnded, Secret
+from pitfeed_transport_tcp.client import (
+    SECOND,
+    Address,
+    Client,
+    Clock,
+    Close,
+    Connect,
+    Deliver,
+    Send,
+)
+from pitfeed_transport_tcp.replay_wire import AdminTemplates, Kind, Reply, ReplyReader, fix_message
+
+MAX_PACKETS = 2000
+MAX_WAITING = 16
+STEP_TIMEOUT_NS = 2 * SECOND
+"""For the connection, for the logon reply, and from one wanted packet to the next."""
+REQUEST_TIMEOUT_NS = 8 * SECOND
+"""Over all servers, so that the answer comes before the engine stops waiting for it."""
+LOGOUT_TIMEOUT_NS = SECOND // 4
+MAX_REFUSED_LOGONS = 3
+REFUSED_PAUSE_NS = 60 * SECOND
+
+COUNTERS = ("replay_requests", "replay_failures", "replay_connections", "replay_strays")
+
+
+class State(Enum):
+    IDLE = auto()
+    CONNECTING = auto()
+    LOGGING_ON = auto()
+    RECEIVING = auto()
+    LOGGING_OUT = auto()
+    STOPPED = auto()
+
+
+_AWAITED = {
+    State.CONNECTING: "connection",
+    State.LOGGING_ON: "logon reply",
+    State.RECEIVING: "packet",
+}
+
+
+@dataclass
+class _Job:
+    request: Replay
+    missing: set[int]
+    deadline: int
+    attempts_left: int
+    failure: str = "the request rate limit held it back too long"
+
+
+class ReplayClient(Client):
+    def __init__(
+        self,
+        channel: int,
+        servers: Sequence[Address],
+        user: str,
+        password: Secret,
+        requests_per_s: int,
+        admin: AdminTemplates,
+        clock: Clock,
+    ) -> None:
+        super().__init__(clock, COUNTERS, [password])
+        self.state = State.IDLE
+        self._channel = channel
+        self._servers = deque(servers)
+        """The first is in use. One that fails goes to the back."""
+        self._user, self._password = user, password
+        self._admin = admin
+        self._reader = ReplyReader(admin)
+        self._jobs: deque[_Job] = deque()
+        self._starts: deque[int] = deque(maxlen=requests_per_s)
+        self._step_deadline = 0
+        self._logon_time = 0
+        self._refused_logons = 0
+        self._last_refusal = 0
+
+    @property
+    def idle(self) -> bool:
+        return self.state is State.IDLE and not self._jobs and not self.actions
+
+    def request(self, request: Replay) -> None:
+        self.counters["replay_requests"] += 1
+        now = self._clock.monotonic_ns()
+        seqs = range(request.first_seq, request.last_seq + 1)
+        if not 1 <= request.first_seq <= request.last_seq < 2**32:
+            self._answer(request, "packet numbers run from 1 to 4294967295")
+        elif len(seqs) > MAX_PACKETS:
+            self._answer(request, f"{len(seqs)} packets are more than the {MAX_PACKETS} allowed")
+        elif len(self._jobs) >= MAX_WAITING:
+            self._answer(request, f"{MAX_WAITING} requests are already waiting")
+        else:
+            # A lone server gets a second try: one broken connection should not cost a recovery.
+            attempts = max(2, len(self._servers))
+            self._jobs.append(_Job(request, set(seqs), now + REQUEST_TIMEOUT_NS, attempts))
+            self._start_next(now)
+
+    def connected(self) -> None:
+        self._send((35, "A"), (553, self._user), (554, self._password.reveal()))
+        self._enter(State.LOGGING_ON)
+
+    def received(self, data: bytes) -> None:
+        try:
+            for reply in self._reader.feed(data):
+                self._on_reply(reply)
+                if self.state is State.IDLE:
+                    break
+        except ProtocolError as error:
+            self.disconnected(str(error))
+
+    def disconnected(self, reason: str) -> None:
+        if self.state in _AWAITED:
+            self._attempt_failed(reason)
+        elif self.state is State.LOGGING_OUT:
+            self._close()
+
+    def tick(self) -> None:
+        now = self._clock.monotonic_ns()
+        if self.state in _AWAITED and now >= self._jobs[0].deadline:
+            self._attempt_failed(f"not done after {REQUEST_TIMEOUT_NS // SECOND} s", final=True)
+        elif self.state in _AWAITED and now >= self._step_deadline:
+            self._attempt_failed(f"no {_AWAITED[self.state]} for {STEP_TIMEOUT_NS // SECOND} s")
+        elif self.state is State.LOGGING_OUT and now >= self._step_deadline:
+            self._close()
+        self._start_next(now)
+
+    def stop(self) -> None:
+        if self.state is State.RECEIVING:
+            self._send((35, 5))
+        self._close()
+        self.state = State.STOPPED
+
+    def _start_next(self, now: int) -> None:
+        while self.state is State.IDLE and self._jobs:
+            paused = self._refused_logons >= MAX_REFUSED_LOGONS
+            if paused and now < self._last_refusal + REFUSED_PAUSE_NS:
+                self._finish(f"paused after {self._refused_logons} refused logons")
+            elif now >= self._jobs[0].deadline:
+                self._finish(self._jobs[0].failure)
+            elif len(self._starts) == self._starts.maxlen and now < self._starts[0] + SECOND:
+                return
+            else:
+                self._starts.append(now)
+                self._reader = ReplyReader(self._admin)
+                self.counters["replay_connections"] += 1
+                self.actions.append(Connect(self._servers[0]))
+                self._enter(State.CONNECTING)
+
+    def _on_reply(self, reply: Reply) -> None:
+        kind = reply.kind
+        if kind is Kind.LOGOUT:
+            self._on_logout(reply)
+        elif self.state is State.LOGGING_ON:
+            if kind is Kind.LOGON:
+                self._on_logon(reply)
+            elif kind is Kind.DATA:
+                raise ProtocolError("data came before the logon reply")
+        # The connection's own heartbeat may bear a wanted number. Only a replayed one is older
+        # than the logon reply.
+        elif kind is Kind.DATA or (
+            kind is Kind.CORE_HEARTBEAT and reply.sending_time < self._logon_time
+        ):
+            self._on_packet(reply)
+
+    def _on_logon(self, reply: Reply) -> None:
+        self._refused_logons = 0
+        self._logon_time = reply.sending_time
+        missing = self._jobs[0].missing
+        request_id = f"{self._channel}-{self.counters['replay_connections']}"
+        self._send(
+            (35, "V"),
+            (1180, self._channel),
+            (262, request_id),
+            (1182, min(missing)),
+            (1183, max(missing)),
+        )
+        self._enter(State.RECEIVING)
+
+    def _on_packet(self, reply: Reply) -> None:
+        if self.state is not State.RECEIVING or reply.seq not in self._jobs[0].missing:
+            self.counters["replay_strays"] += 1
+            return
+        self.actions.append(Deliver(reply.packet))
+        self._jobs[0].missing.remove(reply.seq)
+        self._enter(State.RECEIVING)
+        if not self._jobs[0].missing:
+            self._finish(None)
+            self._send((35, 5))
+            self._enter(State.LOGGING_OUT, LOGOUT_TIMEOUT_NS)
+
+    def _on_logout(self, reply: Reply) -> None:
+        text = self._quote(reply.text)
+        if self.state is State.LOGGING_OUT:
+            self._close()
+        elif self.state is State.LOGGING_ON:
+            self._refused_logons += 1
+            self._last_refusal = self._clock.monotonic_ns()
+            self._attempt_failed(f"the logon was refused: {text}", final=True)
+        else:
+            self._send((35, 5))
+            job = self._jobs[0]
+            total = job.request.last_seq - job.request.first_seq + 1
+            outcome = f"{total - len(job.missing)} of {total} packets"
+            self._attempt_failed(f"logged out after {outcome}: {text}", final=True)
+
+    def _attempt_failed(self, reason: str, *, final: bool = False) -> None:
+        job = self._jobs[0]
+        job.failure = f"{self._servers[0]}: {reason}"
+        job.attempts_left -= 1
+        self._close()
+        self._servers.rotate(-1)
+        if final or not job.attempts_left:
+            self._finish(job.failure)
+
+    def _finish(self, failure: str | None) -> None:
+        self._answer(self._jobs.popleft().request, failure)
+
+    def _answer(self, request: Replay, failure: str | None) -> None:
+        self.counters["replay_failures"] += failure is not None
+        self.actions.append(ReplayEnded(request.first_seq, request.last_seq, failure))
+
+    def _enter(self, state: State, timeout_ns: int = STEP_TIMEOUT_NS) -> None:
+        self.state = state
+        self._step_deadline = self._clock.monotonic_ns() + timeout_ns
+
+    def _send(self, *fields: tuple[int, object]) -> None:
+        self.actions.append(Send(fix_message(*fields)))
+
+    def _close(self) -> None:
+        self.actions.append(Close())
+        self.state = State.IDLE
