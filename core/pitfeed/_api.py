@@ -1,6 +1,7 @@
 """Everything that `import pitfeed` offers."""
 
 from pitfeed.batch import EventBatch
+from pitfeed.batch.tables import TableBuilder
 from pitfeed.channel_config import ChannelConfig, Connection, Product
 from pitfeed.errors import InputError, PitfeedError, ProtocolError
 from pitfeed.events import (
@@ -50,6 +51,7 @@ from pitfeed.transport import Transport
 
 __all__ = [
     "EventBatch",
+    "TableBuilder",
     "ChannelConfig",
     "Connection",
     "Product",

@@ -257,9 +257,11 @@ cdef class EventBatch:
         return result
 
     def to_arrow(self, type):
-        from pitfeed.batch.arrow import to_table
+        from pitfeed.batch.tables import TableBuilder
 
-        return to_table(self, type)
+        builder = TableBuilder(type)
+        builder.add(self)
+        return builder.take()
 
     def encode(self):
         cdef EventBatch batch = self

@@ -1,0 +1,42 @@
+"""Many batches as one Arrow table."""
+
+from typing import Any
+
+from pitfeed.batch import EventBatch
+
+_CHUNK_ROWS = 1 << 16
+
+
+class TableBuilder:
+    """Collects the events of one type, from any channels, into a `pyarrow.Table`.
+
+    It is several times faster than joining the tables of small batches.
+    """
+
+    def __init__(self, type: str) -> None:
+        from pitfeed.batch.arrow import collector
+
+        self._rows = collector(type)
+        self._chunks: list[Any] = []
+        self._chunked = self._open = 0
+
+    def __len__(self) -> int:
+        return self._chunked + self._open
+
+    def add(self, batch: EventBatch) -> None:
+        self._open = self._rows.add(batch)
+        if self._open >= _CHUNK_ROWS:
+            self._cut()
+
+    def take(self) -> Any:
+        """The rows added since the last call."""
+        from pitfeed.batch.schemas import pa
+
+        if self._open or not self._chunks:
+            self._cut()
+        chunks, self._chunks, self._chunked = self._chunks, [], 0
+        return pa.concat_tables(chunks)
+
+    def _cut(self) -> None:
+        self._chunks.append(self._rows.take())
+        self._chunked, self._open = len(self), 0
