@@ -75,6 +75,8 @@ class SummarySink(pitfeed.Sink):
             bool, msgspec.Meta(description="Also show health and top of book as they happen")
         ] = False
 
+    exclusive = True
+
     def __init__(self, options: Options) -> None:
         from pitfeed_sinks.summary_view import View
 
