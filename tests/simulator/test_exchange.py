@@ -48,6 +48,9 @@ def test_every_book_equals_the_fold_at_every_end_of_event(profile, seed):
         for security_id in fold.definitions:
             assert fold.book(security_id) == books[security_id]
     assert simulation.books() == {each: books[each] for each in simulation.books()}
+    for listing in simulation.market.current():
+        book = books[listing.security_id]
+        assert (book.implied_bids, book.implied_asks) == (listing.implied(0), listing.implied(1))
     assert fold.trades == [
         (t.security_id, t.price, t.size, t.trade_id, list(t.fills)) for t in simulation.truth.trades
     ]

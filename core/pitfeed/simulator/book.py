@@ -9,10 +9,13 @@ from pitfeed.simulator.truth import RestingOrder
 
 
 class BookSide:
-    def __init__(self, worse: int) -> None:
+    def __init__(self, worse: int, depth: int) -> None:
         self.worse = worse
         """1 if a higher price is a worse one, otherwise -1."""
         self.resting: dict[int, RestingOrder] = {}
+        self._depth = depth
+        self._top: tuple[Level, ...] | None = ()
+        self._orders: tuple[RestingOrder, ...] | None = ()
         self._ranks: list[int] = []  # Prices times `worse`, so that the best sorts first.
         self._queues: dict[int, dict[int, RestingOrder]] = {}
         self._levels: dict[int, Level] = {}
@@ -22,6 +25,7 @@ class BookSide:
         """Join the back of the queue at the order's price."""
         order_id, price, size, _ = order
         rank = price * self.worse
+        self._top = self._orders = None
         queue = self._queues.get(rank)
         if queue is None:
             queue = self._queues[rank] = {}
@@ -35,6 +39,7 @@ class BookSide:
     def remove(self, order: RestingOrder) -> None:
         order_id, price, size, _ = order
         rank = price * self.worse
+        self._top = self._orders = None
         queue = self._queues[rank]
         del queue[order_id], self.resting[order_id]
         if queue:
@@ -46,6 +51,7 @@ class BookSide:
         """Take size off an order, which keeps its place."""
         order_id, price, size, priority = order
         rank = price * self.worse
+        self._top = self._orders = None
         queue = self._queues[rank]
         order = RestingOrder(order_id, price, size - by, priority)
         queue[order_id] = self.resting[order_id] = order
@@ -60,12 +66,20 @@ class BookSide:
         """Whether an order of the other side at this price would trade."""
         return bool(self._ranks) and self._ranks[0] <= price * self.worse
 
-    def levels(self, depth: int) -> tuple[Level, ...]:
-        return tuple(map(self._levels.__getitem__, self._ranks[:depth]))
+    def levels(self) -> tuple[Level, ...]:
+        """The best, down to the depth."""
+        if self._top is None:
+            self._top = tuple(map(self._levels.__getitem__, self._ranks[: self._depth]))
+        return self._top
 
     def orders(self, limit: int | None = None) -> tuple[RestingOrder, ...]:
-        queues = map(dict.values, map(self._queues.__getitem__, self._ranks))
-        return tuple(islice(chain.from_iterable(queues), limit))
+        if self._orders is None:
+            queues = map(dict.values, map(self._queues.__getitem__, self._ranks))
+            orders = chain.from_iterable(queues)
+            if limit:
+                return tuple(islice(orders, limit))
+            self._orders = tuple(orders)
+        return self._orders[:limit]
 
     def pick(self, rng: Random) -> RestingOrder | None:
         """Some order, most often a recent one."""

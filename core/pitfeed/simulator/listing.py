@@ -66,7 +66,7 @@ class Listing:
 
     def __post_init__(self) -> None:
         worse_bid = 1 if self.inverted else -1
-        self.sides = BookSide(worse_bid), BookSide(-worse_bid)
+        self.sides = BookSide(worse_bid, self.depth), BookSide(-worse_bid, self.depth)
         self.shown = [()] * 6
 
     @property
@@ -88,13 +88,21 @@ class Listing:
     def book(self) -> TrueBook:
         bids, asks = self.sides
         return TrueBook(
-            bids.levels(self.depth),
-            asks.levels(self.depth),
-            self.implied(BID),
-            self.implied(ASK),
+            bids.levels(),
+            asks.levels(),
+            self.shown[IMPLIED_BID],
+            self.shown[IMPLIED_ASK],
             self.orders(BID),
             self.orders(ASK),
         )
+
+    def implies(self, side: int) -> list[tuple[Listing, int]]:
+        """The implied sides that depend on this side of its book."""
+        front = self.triangle[0]
+        return [
+            (each, side if (self is front) != (each is front) else 1 - side)
+            for each in self.triangle
+        ]
 
     def implied(self, side: int) -> tuple[Level, ...]:
         """What the other two books of the triangle offer together: front = back + spread."""
@@ -109,21 +117,24 @@ class Listing:
                 (back if self is spread else spread).sides[1 - side],
                 -1,
             )
-        ones, others = one.levels(IMPLIED_DEPTH), other.levels(IMPLIED_DEPTH)
+        ones, others = one.levels(), other.levels()
         opposite = self.sides[1 - side]
         levels: list[Level] = []
         i = j = used_one = used_other = 0
-        while i < len(ones) and j < len(others) and len(levels) < IMPLIED_DEPTH:
-            price = ones[i].price + sign * others[j].price
-            size = min(ones[i].size - used_one, others[j].size - used_other)
+        for _row in range(IMPLIED_DEPTH):
+            if i == len(ones) or j == len(others):
+                break
+            (price, size_one, _), (other_price, size_other, _) = ones[i], others[j]
+            price += sign * other_price
+            size = min(size_one - used_one, size_other - used_other)
             # Implied orders are not matched here, so one that would trade is withheld.
             if not opposite.reached_by(price):
                 levels.append(Level(price, size, None))
             used_one += size
             used_other += size
-            if used_one == ones[i].size:
+            if used_one == size_one:
                 i, used_one = i + 1, 0
-            if used_other == others[j].size:
+            if used_other == size_other:
                 j, used_other = j + 1, 0
         return tuple(levels)
 

@@ -136,7 +136,7 @@ class Matcher:
     def _trade(self, listing: Listing, side: int, wanted: int, changes: Changes, ts: int) -> int:
         """Trade with the best level. Return the size done."""
         opposite = listing.sides[1 - side]
-        price = opposite.levels(1)[0].price
+        price = opposite.levels()[0].price
         fills, done = [], 0
         while done < wanted and (order := opposite.first()) and order.price == price:
             size = min(order.size, wanted - done)

@@ -83,9 +83,9 @@ class Publisher:
             entries = [entry(*self._count(each), *each.limits) for each in changes.limits]
             self._add_all(self.layouts.limits, 0, entries)
         if kind != "market":
-            self._implied(list(changes.books))
+            self._implied([(each, side) for each in changes.books for side in (BID, ASK)])
         elif near_top:
-            self._implied(list(dict.fromkeys(e for each in near_top for e in each.triangle)))
+            self._implied(near_top)
         if not messages:
             return None
 
@@ -174,8 +174,8 @@ class Publisher:
                     )
             self._add_all(layout, 0 if daily else wire.LAST_STATISTIC, entries)
 
-    def _outright(self, changes: Changes) -> list[Listing]:
-        """Publish orders and levels. Return the instruments whose change may move implieds."""
+    def _outright(self, changes: Changes) -> list[tuple[Listing, int]]:
+        """Publish orders and levels. Return the implied sides that may have moved."""
         entries: list[_LevelEntry] = []
         by_price: dict[tuple[Listing, int, int], _LevelEntry] = {}
         near_top = []
@@ -185,11 +185,11 @@ class Publisher:
             elif self._profile == "ebs":
                 self._market_best(listing, entries)
             for side in BID, ASK:
-                old, new = listing.shown[side], listing.sides[side].levels(listing.depth)
-                if old == new:
+                old, new = listing.shown[side], listing.sides[side].levels()
+                if old is new or old == new:
                     continue
                 if listing.triangle and old[:IMPLIED_DEPTH] != new[:IMPLIED_DEPTH]:
-                    near_top.append(listing)
+                    near_top += listing.implies(side)
                 for action, row, level in self._updates(listing, side, new, listing.depth):
                     entry: _LevelEntry = self._level(listing, side, action, row, level), []
                     entries.append(entry)
@@ -227,14 +227,13 @@ class Publisher:
                 )
         self._add(layout, wire.LAST_QUOTE, rows, orders)
 
-    def _implied(self, listings: list[Listing]) -> None:
+    def _implied(self, sides: list[tuple[Listing, int]]) -> None:
         entries = []
-        for listing in listings:
-            for side in BID, ASK:
-                new = listing.implied(side)
-                if new != listing.shown[IMPLIED_BID + side]:
-                    for update in self._updates(listing, IMPLIED_BID + side, new, IMPLIED_DEPTH):
-                        entries.append(self._level(listing, IMPLIED_BID + side, *update))
+        for listing, side in sides:
+            new = listing.implied(side)
+            if new != listing.shown[IMPLIED_BID + side]:
+                for update in self._updates(listing, IMPLIED_BID + side, new, IMPLIED_DEPTH):
+                    entries.append(self._level(listing, IMPLIED_BID + side, *update))
         self._add_all(self.layouts.book, wire.LAST_IMPLIED, entries)
 
     def _top_orders(self, listing: Listing) -> None:
@@ -250,7 +249,7 @@ class Publisher:
         for side in BID, ASK:
             old = listing.shown[BEST_BID + side]
             new = tuple(
-                Level(price, size, None) for price, size, _ in listing.sides[side].levels(1)
+                Level(price, size, None) for price, size, _ in listing.sides[side].levels()[:1]
             )
             if new != old:
                 listing.shown[BEST_BID + side] = new
