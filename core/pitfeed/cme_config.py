@@ -12,7 +12,7 @@ from pitfeed.errors import InputError
 from pitfeed.feeds import Feed
 from pitfeed.safe_xml import Element, read_xml
 
-MAX_CHANNEL = 32767  # ApplID is an Int16.
+MAX_CHANNEL = 65535
 
 # feed-type: CME's text for it, and its A and B feeds.
 _FEED_TYPES = {

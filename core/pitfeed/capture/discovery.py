@@ -1,0 +1,196 @@
+"""Finds the channels that a capture holds, with a configuration file or without."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import msgspec
+
+from pitfeed.capture.demux import BATCH, listing, routes, without_mdp
+from pitfeed.capture.files import CaptureFile, Paths, find_files, is_pipe, rereadable
+from pitfeed.capture.forms import DamagedCapture, Kind, snap_fault, too_many_snapped
+from pitfeed.capture.inference import Inferred, infer
+from pitfeed.capture.reader import Reader
+from pitfeed.capture.streams import Streams
+from pitfeed.capture.traffic import Traffic
+from pitfeed.channel_config import ChannelConfig
+from pitfeed.errors import InputError
+
+SURVEY_BYTES = 1 << 30
+"""How much of a capture is searched before replaying it. Compressed data counts four times."""
+LATER_FILE_BYTES = 1 << 18
+"""And how much of each file that starts beyond that."""
+
+
+class Discovery(NamedTuple):
+    channels: dict[int, ChannelConfig]
+    notes: list[str]
+    """What was inferred or left out, for the user."""
+    paths: list[str]
+    """What to give the transports: a pipe that had to be searched is now a temporary file."""
+
+
+class Survey(NamedTuple):
+    streams: Streams
+    whole: bool
+
+
+def discover(
+    paths: Paths,
+    config: Mapping[int, ChannelConfig] | None = None,
+    channels: Collection[int] = (),
+) -> Discovery:
+    """The channels that have traffic, or just `channels`. To find none is an `InputError`."""
+    names = [os.fspath(path) for path in paths]
+    configured = config is not None and all(each in config for each in channels)
+    wanted = [config[each] for each in channels or config] if config and configured else []
+    if wanted and channels and any(map(is_pipe, names)):
+        return Discovery({channel.id: channel for channel in wanted}, [], names)
+
+    names = rereadable(names)
+    files = find_files(names, _ignore)
+
+    def has_all(streams: Streams) -> bool:
+        traffic = streams.traffic()
+        return all(_traffic_of(channel, traffic) for channel in wanted)
+
+    found = survey(files, has_all if wanted else None)
+    chosen, notes = choose(files, found, config, channels)
+    return Discovery(chosen, notes, names)
+
+
+def beyond_survey(reader: Reader) -> bool:
+    offset = reader.offset
+    return offset * (4 if offset > reader.position else 1) > SURVEY_BYTES
+
+
+def survey(
+    files: Sequence[CaptureFile],
+    enough: Callable[[Streams], bool] | None = None,
+    *,
+    whole: bool = False,
+) -> Survey:
+    """Tally the start of the capture and of each later file, or with `whole` all of it."""
+    streams, reader = Streams(learn=True), Reader(files, _ignore)
+    next_check = 0
+    try:
+        while streams.route(reader, [], None, BATCH):
+            if streams.frames >= next_check:
+                next_check = streams.frames + min(streams.frames, 64 * BATCH)
+                if enough and enough(streams):
+                    return Survey(streams, False)
+                if not whole and beyond_survey(reader):
+                    break
+        for _, file in reversed(reader.waiting):
+            start = Reader([file], _ignore)
+            while start.offset < LATER_FILE_BYTES and streams.route(start, [], None, BATCH):
+                pass
+    except DamagedCapture:
+        # The replay gives what comes before the damage, and then meets it itself.
+        if not streams.traffic():
+            raise
+        return Survey(streams, True)
+    return Survey(streams, reader.done)
+
+
+def choose(
+    files: Sequence[CaptureFile],
+    found: Survey,
+    config: Mapping[int, ChannelConfig] | None,
+    wanted: Collection[int],
+) -> tuple[dict[int, ChannelConfig], list[str]]:
+    """The channels to replay, and notes for the user."""
+    streams, traffic, name = found.streams, found.streams.traffic(), describe(files)
+    if not traffic and (found.whole or not (config and wanted)):
+        raise InputError(f"{name}: {without_mdp(streams)}")
+    mdp_frames = streams.snapped + streams.other_channels
+    if too_many_snapped(streams.snapped, mdp_frames):
+        raise InputError(f"{name}: {snap_fault(streams.snapped, mdp_frames)}")
+    if any(map(_unlabelled, traffic)) and not all(map(_unlabelled, traffic)):
+        raise InputError(
+            f"{name}: DataMine files with no channel prefix cannot be merged with other captures"
+        )
+
+    known = dict(config or {})
+    channels = {channel.id: channel for channel in known.values() if _traffic_of(channel, traffic)}
+    covered = {each for channel in channels.values() for each in _traffic_of(channel, traffic)}
+    rest = [each for each in traffic if each not in covered]
+    # A configuration file is the authority on multicast, but it lists no conflated TCP gateway.
+    unlisted = [each for each in rest if config and not each.tcp and not each.datamine]
+    inferred, unplaced = infer([each for each in rest if each not in unlisted], channels)
+    if len(inferred) == 1 and not channels:
+        inferred = [_adopt_id(inferred[0], traffic, known, wanted)]
+    channels |= {each.channel.id: each.channel for each in inferred}
+
+    for channel_id in wanted:
+        if channel_id not in channels and channel_id in known and not found.whole:
+            channels[channel_id] = known[channel_id]  # It may start later.
+    if absent := [str(each) for each in wanted if each not in channels]:
+        why = ""
+        if config and int(absent[0]) not in known:
+            why = ", which the configuration file does not list either"
+        raise nothing_matches(name, f"channel {', '.join(absent)}{why}", traffic, known)
+    if not channels:
+        what = (
+            "a channel of the configuration file" if config else "an incremental or recovery feed"
+        )
+        raise nothing_matches(name, what, traffic, known)
+
+    chosen = {each: channels[each] for each in wanted or sorted(channels)}
+    notes = [each.note for each in inferred if each.channel.id in chosen]
+    if unlisted and not wanted:
+        notes.append(
+            f"skipping traffic that the configuration file does not list:{listing(unlisted)}"
+        )
+    if unplaced:
+        notes.append(f"skipping traffic that cannot be placed in a channel:{listing(unplaced)}")
+    return chosen, notes
+
+
+def nothing_matches(
+    name: str, what: str, traffic: Sequence[Traffic], config: Mapping[int, ChannelConfig]
+) -> InputError:
+    lines: list[object] = []
+    for channel in config.values():
+        if own := _traffic_of(channel, traffic):
+            lines.append(f"channel {channel.id}: {', '.join(map(str, own))}")
+            traffic = [each for each in traffic if each not in own]
+    inferred, unplaced = infer(traffic)
+    lines += [*(each.note for each in inferred), *unplaced]
+    return InputError(f"nothing in {name} matches {what}. It holds:{listing(lines)}")
+
+
+def describe(files: Sequence[CaptureFile]) -> str:
+    more = len(files) - 1
+    return files[0].name + (f" and {more} more file{'s' * (more > 1)}" if more else "")
+
+
+def _adopt_id(
+    only: Inferred,
+    traffic: Sequence[Traffic],
+    config: Mapping[int, ChannelConfig],
+    wanted: Collection[int],
+) -> Inferred:
+    """Traffic that gives no hint of its channel takes the id that the user gave."""
+    offered = list(wanted or config)
+    hinted = only.id_is_stated or any(0 < each.port % 1000 == only.channel.id for each in traffic)
+    if hinted or len(offered) != 1:
+        return only
+    channel = msgspec.structs.replace(only.channel, id=offered[0], label="inferred")
+    places = only.note.partition("): ")[2]
+    return Inferred(channel, False, f"taking the only traffic as channel {channel.id}: {places}")
+
+
+def _unlabelled(traffic: Traffic) -> bool:
+    return traffic.datamine and not traffic.port
+
+
+def _traffic_of(channel: ChannelConfig, traffic: Sequence[Traffic]) -> list[Traffic]:
+    endpoints = {(kind == Kind.TCP, endpoint) for kind, endpoint, _ in routes(channel)}
+    return [each for each in traffic if (each.tcp, each.endpoint) in endpoints and each.port]
+
+
+def _ignore(warning: str) -> None:
+    """The replay that follows gives the same warnings."""

@@ -1,0 +1,107 @@
+"""Tells what a file is from its first bytes."""
+
+import re
+import struct
+from enum import IntEnum
+
+from pitfeed.errors import InputError
+
+HEAD_BYTES = 4096
+
+
+class Form(IntEnum):
+    PCAP = 0
+    PCAPNG = 1
+    DATAMINE = 2
+    DATAMINE_WITH_CHANNEL = 3
+
+
+class Kind(IntEnum):
+    """What a frame holds."""
+
+    UDP = 0
+    TCP = 1
+    OTHER = 2
+    FRAGMENT = 3
+    DAMAGED = 4
+
+
+class NotACapture(InputError):
+    pass
+
+
+class DamagedCapture(InputError):
+    """Reading cannot go on. Everything before the damage has been delivered."""
+
+
+_PCAP_MAGICS = (b"\xa1\xb2\xc3\xd4", b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\x4d\x3c\xb2\xa1")
+_COMPRESSIONS = {
+    "gzip": rb"\x1f\x8b\x08",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+    "xz": rb"\xfd7zXZ\x00",
+    "bzip2": rb"BZh[1-9]1AY&SY",
+    "zip": rb"PK\x03\x04|PK\x05\x06",
+}
+_LOOKALIKES = {
+    rb"(\xef\xbb\xbf)?([^\n\x00]{0,200}[\x01|])?35=d[\x01|]": "a definition file such as "
+    "secdef.dat, not a capture: pass it as definitions",
+    rb"(\xef\xbb\xbf)?([^\n\x00]{0,200}[\x01|])?35=\w+[\x01|]": "FIX text, as in DataMine's market "
+    "depth files, which holds no MDP 3.0 packets: use the packet capture (PCAP) data set",
+    rb"(\xef\xbb\xbf)?\s*<|\xff\xfe<\x00": "XML or HTML, not a capture",
+    rb"version https://git-lfs": "a Git LFS pointer: fetch the capture with `git lfs pull`",
+    rb".{257}ustar": "a tar archive: unpack it first",
+    rb"\x04\x22\x4d\x18": "compressed with LZ4: pipe it in with `lz4 -dc FILE | pitfeed ... -`",
+    rb"7z\xbc\xaf|Rar!": "a 7-Zip or RAR archive: unpack it first",
+    rb"PK\x03\x04": "a zip archive inside another archive or compression: unpack it first",
+    rb"DBN[\x01-\x09]": "in Databento's DBN format, which holds no MDP 3.0 packets",
+    rb"PAR1": "a Parquet file, not a capture",
+    rb"\x34\xcd\xb2\xa1|snoop\x00|GMBU": "in a capture format other than pcap and pcapng: convert "
+    "it with `editcap -F pcapng`",
+    rb"[\t\r\n -~]+\Z": "text, not a capture",
+}
+
+
+def compression_of(head: bytes) -> str | None:
+    return next((name for name, magic in _COMPRESSIONS.items() if re.match(magic, head)), None)
+
+
+def form_of(name: str, head: bytes) -> Form:
+    if head.startswith(_PCAP_MAGICS):
+        return Form.PCAP
+    if head[:4] == b"\n\r\r\n" and head[8:12] in (b"\x1a\x2b\x3c\x4d", b"\x4d\x3c\x2b\x1a"):
+        return Form.PCAPNG
+    for form, prefix in ((Form.DATAMINE, 2), (Form.DATAMINE_WITH_CHANNEL, 4)):
+        length = int.from_bytes(head[prefix - 2 : prefix], "little")
+        if _starts_packet(head[prefix:], length):
+            return form
+    if not head:
+        raise NotACapture(f"{name} is empty")
+    for pattern, what in _LOOKALIKES.items():
+        if re.match(pattern, head, re.DOTALL):
+            raise NotACapture(f"{name} is {what}")
+    raise NotACapture(
+        f"{name} is not pcap, pcapng or DataMine's binary: it starts with {head[:8].hex(' ')}"
+    )
+
+
+def _starts_packet(head: bytes, length: int) -> bool:
+    """Market data messages fill `length` bytes exactly, as far as `head` shows."""
+    at = 12
+    while at < length and at + 10 <= len(head):
+        size, block_length, _, schema_id, _ = struct.unpack_from("<5H", head, at)
+        if size < 10 + block_length or schema_id != 1:
+            return False
+        at += size
+    return 12 < at <= length
+
+
+def snap_fault(cut: int, total: int) -> str:
+    return (
+        f"the snap length was too short: it cut {cut:,} of {total:,} frames. "
+        "Capture whole frames, as `tcpdump -s 0` does"
+    )
+
+
+def too_many_snapped(cut: int, total: int) -> bool:
+    """A rare long packet that was cut is a gap like any other. More makes a capture useless."""
+    return 100 * cut > total

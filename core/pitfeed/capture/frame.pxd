@@ -1,0 +1,61 @@
+# A frame stripped down to its UDP or TCP payload.
+
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+
+cdef enum:
+    # Frame.kind
+    UDP = 0
+    TCP = 1
+    OTHER = 2
+    FRAGMENT = 3
+    DAMAGED = 4
+    # DataMine's files have no addresses. These stand in, with the channel id as the port.
+    DATAMINE_INCREMENTAL = 0
+    DATAMINE_DEFINITION = 1
+    DATAMINE_SNAPSHOT = 2
+
+
+cdef struct Frame:
+    const uint8_t* data
+    int64_t ts
+    uint32_t length
+    uint32_t address
+    uint16_t port
+    uint8_t kind
+    uint8_t snapped  # The snap length cut the payload, or the headers before it.
+    # For TCP only.
+    uint32_t source
+    uint32_t tcp_seq
+    uint16_t source_port
+    uint8_t tcp_flags
+
+
+cdef inline uint16_t le16(const uint8_t* p) noexcept:
+    return p[0] | p[1] << 8
+
+
+cdef inline uint16_t be16(const uint8_t* p) noexcept:
+    return p[0] << 8 | p[1]
+
+
+cdef inline uint32_t le32(const uint8_t* p) noexcept:
+    return p[0] | <uint32_t>p[1] << 8 | <uint32_t>p[2] << 16 | <uint32_t>p[3] << 24
+
+
+cdef inline uint32_t be32(const uint8_t* p) noexcept:
+    return <uint32_t>p[0] << 24 | <uint32_t>p[1] << 16 | <uint32_t>p[2] << 8 | p[3]
+
+
+cdef inline uint64_t le64(const uint8_t* p) noexcept:
+    return le32(p) | <uint64_t>le32(p + 4) << 32
+
+
+cdef inline bint starts_like_mdp(const uint8_t* packet, uint32_t length) noexcept:
+    """A packet header, then the header of a market data or session message."""
+    return (
+        length >= 22
+        and le16(packet + 12) >= 10 + le16(packet + 14)
+        and packet[16] != 0
+        and 1 <= le16(packet + 18) <= 2
+        and packet[21] == 0
+    )

@@ -1,0 +1,94 @@
+"""Every MDP packet of a capture in file order, whatever its channel, with no arbitration."""
+
+import struct
+from collections.abc import Callable, Iterator, Sequence
+
+from pitfeed.capture.files import CaptureFile
+from pitfeed.capture.forms import Kind, snap_fault, too_many_snapped
+from pitfeed.capture.reader import Reader
+from pitfeed.capture.reassembly import Break, Direction
+from pitfeed.errors import InputError
+
+MAX_STREAMS = 4096
+MAX_DIRECTIONS = 128
+
+_MESSAGE_HEADER = struct.Struct("<5H")
+_Endpoint = tuple[int, int]
+
+
+def read_packets(
+    files: Sequence[CaptureFile], warn: Callable[[str], object]
+) -> Iterator[list[bytes]]:
+    """Batches of packets, from their 12-byte header on. Some may be malformed.
+
+    Each conflated TCP message, of either direction, comes as a packet of its own.
+    """
+    reader = Reader(files, warn)
+    feeds: set[_Endpoint] = set()
+    directions: dict[tuple[_Endpoint, _Endpoint], Direction] = {}
+    whole = cut = 0
+
+    def messages(items: Iterator[bytes | Break]) -> Iterator[bytes]:
+        for item in items:
+            if isinstance(item, Break):
+                warn(f"a conflated TCP conversation is broken: {item.reason}")
+            else:
+                yield item
+
+    while frames := reader.take():
+        packets: list[bytes] = []
+        for kind, snapped, ts, destination, payload, tcp in frames:
+            if kind == Kind.TCP:
+                source, seq, flags = tcp
+                key = source, destination
+                direction = directions.get(key)
+                if direction and direction.is_reopened_by(seq, flags):
+                    packets += messages(directions.pop(key).flush())
+                    direction = None
+                if direction is None:
+                    if not b"\xfe\xca".startswith(payload[:2]) and b"\xfe\xca" not in payload:
+                        continue
+                    if len(directions) == MAX_DIRECTIONS:
+                        packets += messages(directions.pop(_least_use(directions)).flush())
+                    direction = directions[key] = Direction()
+                cut += snapped and (direction.is_mdp or payload.startswith(b"\xfe\xca"))
+                packets += messages(direction.add(seq, flags, payload, ts))
+            elif snapped:
+                cut += len(payload) < 22 or destination in feeds or _is_mdp(payload)
+            elif kind == Kind.UDP and (destination in feeds or _is_mdp(payload)):
+                if len(feeds) < MAX_STREAMS:
+                    feeds.add(destination)
+                packets.append(payload)
+        whole += len(packets)
+        yield packets
+    for direction in directions.values():
+        packets = list(messages(direction.flush()))
+        whole += len(packets)
+        yield packets
+
+    name = files[0].name if len(files) == 1 else "the capture"
+    if too_many_snapped(cut, whole + cut):
+        raise InputError(f"{name}: {snap_fault(cut, whole + cut)}")
+    if cut:
+        warn(f"{name}: {snap_fault(cut, whole + cut)}")
+    if not whole:
+        raise InputError(f"{name} holds no MDP 3.0 traffic over IPv4")
+
+
+def _least_use(
+    directions: dict[tuple[_Endpoint, _Endpoint], Direction],
+) -> tuple[_Endpoint, _Endpoint]:
+    return min(directions, key=lambda key: directions[key].is_mdp and not directions[key].closed)
+
+
+def _is_mdp(payload: bytes) -> bool:
+    """It starts with market data, or is filled exactly by messages of some other schema."""
+    at = 12
+    while at + 10 <= len(payload):
+        size, block_length, template, schema_id, version = _MESSAGE_HEADER.unpack_from(payload, at)
+        if schema_id == 1 and 0 < template < 256 and 0 < version < 256 and block_length < 1500:
+            return True
+        if size < 10 + block_length:
+            return False
+        at += size
+    return at == len(payload) > 12

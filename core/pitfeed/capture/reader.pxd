@@ -1,0 +1,27 @@
+from libc.stdint cimport int64_t
+
+from pitfeed.capture.frame cimport Frame
+from pitfeed.capture.parser cimport Parser
+
+cdef enum:
+    BATCH = 1024
+
+
+cdef class Reader:
+    cdef Frame frames[BATCH]
+    cdef list buffers  # They own the bytes of `frames`.
+    cdef readonly int64_t ts
+    cdef readonly bint done
+    cdef readonly list waiting
+    cdef list heap
+    cdef int64_t next_start
+    cdef int64_t batch
+    cdef int64_t finished_bytes
+    cdef int64_t finished_offset
+    cdef Py_ssize_t opened
+    cdef object warn
+
+    cdef Py_ssize_t read(self, Py_ssize_t room) except -1
+    cdef int open_next(self) except -1
+    cdef int drop_first(self) except -1
+    cdef int sink_first(self) except -1

@@ -1,0 +1,40 @@
+from collections.abc import Callable, Sequence
+from typing import Any, final
+
+from pitfeed.capture.files import CaptureFile
+
+@final
+class Reader:
+    def __init__(self, files: Sequence[CaptureFile], warn: Callable[[str], object]) -> None: ...
+    @property
+    def ts(self) -> int:
+        """The time of the last frame read."""
+
+    @property
+    def done(self) -> bool: ...
+    @property
+    def starved(self) -> bool:
+        """The next read goes to a file."""
+
+    @property
+    def waiting(self) -> list[tuple[int, CaptureFile]]:
+        """The files not yet opened, each with its start, latest first."""
+
+    @property
+    def position(self) -> int:
+        """Bytes read, as they are stored."""
+
+    @property
+    def offset(self) -> int:
+        """Bytes parsed, after decompression."""
+
+    def peek_time(self) -> int:
+        """When the next frame is, if reading has not begun."""
+
+    def close(self) -> None: ...
+    def take(self) -> list[tuple[int, int, int, Any, bytes, Any]]:
+        """Some more frames, or none at the end.
+
+        Each is its `Kind`, whether it was snapped, its time, its destination, its payload and, for
+        TCP, its source, sequence number and flags. An endpoint is an address and a port.
+        """

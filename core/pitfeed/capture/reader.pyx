@@ -1,0 +1,172 @@
+"""Merges files by time. Each keeps its own order, and is opened only when its time comes."""
+
+cimport cython
+from libc.stdint cimport INT64_MAX, int64_t
+
+from pitfeed.capture.frame cimport TCP, UDP, Frame
+from pitfeed.capture.parser cimport Parser
+
+from pitfeed.capture.forms import DamagedCapture
+
+cdef enum:
+    # Each mapping holds a descriptor and a large window. Further files are read in small blocks.
+    MAX_MAPPED_FILES = 8
+
+
+def first_time(file):
+    """When a file starts. Its faults are left for the real reading to report."""
+    cdef Parser parser = Parser(file.open(brief=True))
+    try:
+        find_start(parser)
+    except DamagedCapture:
+        pass
+    return parser.ts
+
+
+cdef int find_start(Parser parser) except -1:
+    """Read up to the first frame, which sets `ts`."""
+    cdef Frame frame
+    while parser.wanted and not parser.ended:
+        parser.refill()
+        parser.read(&frame, 1, -1)
+    return 0
+
+
+cdef inline bint earlier(Parser a, Parser b) noexcept:
+    return a.ts < b.ts or (a.ts == b.ts and a.rank < b.rank)
+
+
+@cython.final
+cdef class Reader:
+    def __init__(self, files, warn):
+        starts = [first_time(file) for file in files] if len(files) > 1 else [0] * len(files)
+        order = sorted(zip(starts, range(len(files))), reverse=True)
+        self.waiting = [(start, files[index]) for start, index in order]
+        self.next_start = self.waiting[len(order) - 1][0] if order else INT64_MAX
+        self.heap = []
+        self.buffers = []
+        self.warn = warn
+
+    cdef Py_ssize_t read(self, Py_ssize_t room) except -1:
+        """Fill `frames`, which last as long as `buffers`. 0 means the end.
+
+        It reads from a file only with nothing in hand, so no frame is held up by a pipe or lost to
+        an error.
+        """
+        cdef Py_ssize_t count = 0, child
+        cdef Parser parser, other
+        cdef int64_t until
+        self.buffers = []
+        self.batch += 1
+        while count < room:
+            if not self.heap or self.next_start < (<Parser>self.heap[0]).ts:
+                if count:
+                    break
+                if not self.waiting:
+                    self.done = True
+                    return 0
+                self.open_next()
+            parser = <Parser>self.heap[0]
+            if parser.wanted:
+                if count:
+                    break
+                parser.refill()
+                parser.batch = -1
+                if parser.ended:
+                    self.drop_first()
+                    continue
+            if parser.batch != self.batch:
+                parser.batch = self.batch
+                if not count:
+                    self.buffers.clear()
+                self.buffers.append(parser.buffer)
+            until = self.next_start
+            for child in range(1, min(3, len(self.heap))):
+                other = <Parser>self.heap[child]
+                until = min(until, other.ts - (other.rank < parser.rank))
+            count += parser.read(&self.frames[count], room - count, until)
+            self.sink_first()
+        self.ts = self.frames[count - 1].ts
+        return count
+
+    cdef int open_next(self) except -1:
+        start, file = self.waiting.pop()
+        self.next_start = self.waiting[len(self.waiting) - 1][0] if self.waiting else INT64_MAX
+        cdef Parser parser = Parser(file.open(mapped=len(self.heap) < MAX_MAPPED_FILES))
+        parser.ts, parser.rank = start, self.opened
+        self.opened += 1
+        # It is earlier than every other, so it rises to the top.
+        cdef Py_ssize_t at = len(self.heap)
+        self.heap.append(parser)
+        while at:
+            self.heap[at] = self.heap[(at - 1) // 2]
+            at = (at - 1) // 2
+        self.heap[0] = parser
+        return 0
+
+    cdef int drop_first(self) except -1:
+        cdef Parser parser = self.heap[0]
+        self.finished_bytes += parser.source.position
+        self.finished_offset += parser.offset
+        for warning in parser.source.warnings(parser.end - parser.at):
+            self.warn(warning)
+        last = self.heap.pop()
+        if self.heap:
+            self.heap[0] = last
+            self.sink_first()
+        return 0
+
+    cdef int sink_first(self) except -1:
+        cdef list heap = self.heap
+        cdef Py_ssize_t at = 0, child = 1, size = len(heap)
+        while child < size:
+            if child + 1 < size and earlier(<Parser>heap[child + 1], <Parser>heap[child]):
+                child += 1
+            if not earlier(<Parser>heap[child], <Parser>heap[at]):
+                break
+            heap[at], heap[child] = heap[child], heap[at]
+            at, child = child, 2 * child + 1
+        return 0
+
+    @property
+    def starved(self):
+        cdef Parser first = self.heap[0] if self.heap else None
+        return first is None or first.wanted > 0 or self.next_start < first.ts
+
+    @property
+    def position(self):
+        return self.finished_bytes + sum([parser.source.position for parser in self.heap])
+
+    @property
+    def offset(self):
+        return self.finished_offset + sum([parser.offset for parser in self.heap])
+
+    def peek_time(self):
+        cdef Parser parser
+        if not self.heap and self.waiting:
+            self.open_next()
+            parser = self.heap[0]
+            find_start(parser)
+            if parser.ended:
+                self.drop_first()
+        return (<Parser>self.heap[0]).ts if self.heap else 0
+
+    def close(self):
+        self.finished_bytes, self.finished_offset = self.position, self.offset
+        self.heap, self.waiting, self.buffers = [], [], []
+
+    def take(self):
+        cdef Py_ssize_t i
+        cdef Frame* frame
+        cdef list taken = []
+        for i in range(self.read(BATCH)):
+            frame = &self.frames[i]
+            if frame.kind != UDP and frame.kind != TCP:
+                taken.append((frame.kind, frame.snapped, frame.ts, None, b"", None))
+                continue
+            tcp = None
+            if frame.kind == TCP:
+                tcp = (frame.source, frame.source_port), frame.tcp_seq, frame.tcp_flags
+            payload = <bytes>frame.data[:frame.length]
+            taken.append((frame.kind, frame.snapped, frame.ts, (frame.address, frame.port), payload, tcp))
+        return taken

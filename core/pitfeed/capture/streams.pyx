@@ -1,0 +1,275 @@
+"""Sorts frames by where they were sent: to the feeds of channels, or into a tally of what is there."""
+
+cimport cython
+from libc.stdint cimport int16_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdlib cimport calloc, free
+
+from pitfeed.capture.frame cimport (
+    DAMAGED,
+    FRAGMENT,
+    TCP,
+    UDP,
+    Frame,
+    le16,
+    le32,
+    le64,
+    starts_like_mdp,
+)
+from pitfeed.capture.reader cimport BATCH, Reader
+from pitfeed.packets cimport Packets
+
+from pitfeed.capture.traffic import Traffic
+from pitfeed.errors import InputError
+
+cdef enum:
+    MAX_STREAMS = 4096
+    SLOT_BITS = 13
+    PRINT_BITS = 12
+    SAMPLES = 24
+    TWIN_PROOFS = 4
+    HEARTBEAT = 12
+    UNROUTED = -1
+
+cdef uint64_t MIX = 0x9E3779B97F4A7C15ULL
+
+
+cdef struct Stream:
+    uint64_t key
+    int16_t target
+    uint8_t feed
+    uint8_t samples
+    int16_t twin
+    uint8_t twin_proofs
+    int64_t frames
+    int64_t mdp_frames
+    int64_t first_ts
+    int64_t last_ts
+    uint64_t last_sending_time
+    uint32_t last_seq
+    uint64_t templates[4]  # A bit for the first message of each packet.
+
+
+cdef struct Fingerprint:
+    uint32_t check
+    int16_t stream
+
+
+cdef inline uint64_t key_of(uint8_t kind, uint32_t address, uint16_t port) noexcept:
+    return <uint64_t>kind << 48 | <uint64_t>address << 16 | port
+
+
+@cython.final
+cdef class Streams:
+    """A stream is the datagrams to one group and port, or the TCP segments of one server."""
+
+    cdef Stream* streams
+    cdef int count
+    cdef int16_t slots[1 << SLOT_BITS]  # An index into `streams`, plus one.
+    cdef Fingerprint prints[1 << PRINT_BITS]
+    cdef list samples
+    cdef bint learn
+    cdef int64_t clock
+    cdef readonly int64_t frames, tcp_segments, other_channels, not_mdp, fragments, damaged
+    cdef readonly int64_t snapped, snapped_routed, longest_snapped
+    cdef readonly int64_t greatest_step_back
+
+    def __cinit__(self, bint learn=False):
+        self.streams = <Stream*>calloc(MAX_STREAMS, sizeof(Stream))
+        if self.streams == NULL:
+            raise MemoryError
+        self.samples = []
+        self.learn = learn
+
+    def __dealloc__(self):
+        free(self.streams)
+
+    cdef inline Stream* find(self, uint64_t key, bint add) except? NULL:
+        cdef size_t slot = key * MIX >> (64 - SLOT_BITS)
+        while self.slots[slot]:
+            if self.streams[self.slots[slot] - 1].key == key:
+                return &self.streams[self.slots[slot] - 1]
+            slot = (slot + 1) & ((1 << SLOT_BITS) - 1)
+        if not add or self.count == MAX_STREAMS:
+            return NULL
+        cdef Stream* stream = &self.streams[self.count]
+        stream.key, stream.target, stream.twin = key, UNROUTED, -1
+        self.samples.append([])
+        self.count += 1
+        self.slots[slot] = self.count
+        return stream
+
+    def add_route(self, uint8_t kind, uint32_t address, uint16_t port, int16_t target, uint8_t feed):
+        cdef Stream* stream = self.find(key_of(kind, address, port), True)
+        if stream == NULL:
+            raise InputError(f"the channels have more than {MAX_STREAMS} feeds")
+        stream.target, stream.feed = target, feed
+
+    def route(self, Reader reader, list targets, on_segment, Py_ssize_t room):
+        cdef Py_ssize_t i, count = reader.read(max(1, min(room, BATCH)))
+        cdef Frame* frame
+        cdef Stream* stream
+        cdef Packets packets
+        for packets in targets:
+            packets.kept += reader.buffers
+        cdef Py_ssize_t target_count = len(targets)
+        self.frames += count
+        for i in range(count):
+            frame = &reader.frames[i]
+            if self.learn:
+                self.greatest_step_back = max(self.greatest_step_back, self.clock - frame.ts)
+                self.clock = frame.ts
+            if frame.kind != UDP:
+                self.not_udp(frame, on_segment)
+                continue
+            stream = self.find(key_of(UDP, frame.address, frame.port), False)
+            if stream == NULL or not 0 <= stream.target < target_count:
+                self.unrouted(stream, frame)
+            elif frame.snapped:
+                self.count_snapped(frame, True)
+            else:
+                stream.frames += 1
+                (<Packets>targets[stream.target]).push(stream.feed, frame.data, frame.length, frame.ts)
+        return count
+
+    cdef void count_snapped(self, const Frame* frame, bint routed) noexcept:
+        self.snapped += 1
+        self.snapped_routed += routed
+        self.longest_snapped = max(self.longest_snapped, frame.length)
+
+    cdef int not_udp(self, const Frame* frame, on_segment) except -1:
+        if frame.kind == TCP:
+            return self.segment(frame, on_segment)
+        if frame.kind == FRAGMENT:
+            self.fragments += 1
+        elif frame.kind == DAMAGED:
+            self.damaged += 1
+        elif frame.snapped:
+            self.snapped += 1
+        else:
+            self.not_mdp += 1
+        return 0
+
+    cdef inline int unrouted(self, Stream* stream, const Frame* frame) except -1:
+        cdef bint mdp = starts_like_mdp(frame.data, frame.length)
+        if stream == NULL and mdp:
+            stream = self.find(key_of(UDP, frame.address, frame.port), True)
+        if frame.snapped and (mdp or frame.length < 22):
+            self.count_snapped(frame, False)
+        elif mdp:
+            self.other_channels += 1
+        else:
+            self.not_mdp += 1
+        if stream != NULL:
+            stream.frames += 1
+            if mdp:
+                self.observe(stream, frame.data, frame.length, frame.ts)
+        return 0
+
+    cdef int segment(self, const Frame* frame, on_segment) except -1:
+        cdef uint64_t key = key_of(TCP, frame.source, frame.source_port)
+        cdef Stream* stream = self.find(key, False)
+        cdef bint from_server = stream != NULL
+        cdef bint mdp = (
+            frame.length > 2
+            and le16(frame.data) == 0xCAFE
+            and starts_like_mdp(frame.data + 2, frame.length - 2)
+        )
+        if not from_server:
+            stream = self.find(key_of(TCP, frame.address, frame.port), False)
+        if stream == NULL and mdp:
+            # Only a client sends Negotiate, the three requests and SubscriberHeartbeat.
+            from_server = le16(frame.data + 18) not in (200, 205, 208, 209, 210)
+            stream = self.find(key if from_server else key_of(TCP, frame.address, frame.port), True)
+        if stream == NULL:
+            self.not_mdp += 1
+            return 0
+        stream.frames += 1
+        if stream.target == UNROUTED:
+            self.other_channels += 1
+            if mdp:
+                self.observe(stream, frame.data + 2, frame.length - 2, frame.ts)
+        elif frame.snapped:
+            self.count_snapped(frame, True)
+        else:
+            self.tcp_segments += 1
+            on_segment(
+                stream.target,
+                from_server,
+                (frame.source, frame.source_port),
+                (frame.address, frame.port),
+                frame.tcp_seq,
+                frame.tcp_flags,
+                <bytes>frame.data[:frame.length],
+                frame.ts,
+            )
+        return 0
+
+    cdef inline int observe(self, Stream* stream, const uint8_t* packet, uint32_t size, int64_t ts) except -1:
+        """Note what shows a stream's role and channel. `packet` starts like MDP."""
+        if not stream.mdp_frames:
+            stream.first_ts = ts
+        stream.mdp_frames += 1
+        stream.last_ts = ts
+        stream.last_seq, stream.last_sending_time = le32(packet), le64(packet + 4)
+        cdef uint8_t template = packet[16] if packet[17] == 0 else 0
+        cdef uint64_t bit = 1ULL << (template & 63)
+        cdef int index = stream - self.streams
+        cdef bint sample = not stream.templates[template >> 6] & bit
+        stream.templates[template >> 6] |= bit
+        if not self.learn:
+            return 0
+        if stream.samples < SAMPLES and template != HEARTBEAT:
+            stream.samples += 1
+            sample = True
+        if sample and len(<list>self.samples[index]) < 2 * SAMPLES:
+            (<list>self.samples[index]).append(<bytes>packet[:min(size, 2048)])
+
+        # A and B carry the same packets, so each finds its own fingerprints left by the other.
+        cdef uint64_t mark = (le64(packet) * MIX + le64(packet + size - 8) + size) * MIX
+        cdef Fingerprint* seen = &self.prints[mark >> (64 - PRINT_BITS)]
+        if stream.twin_proofs < TWIN_PROOFS and seen.check == <uint32_t>(mark >> 16) and seen.stream != index:
+            stream.twin_proofs = stream.twin_proofs + 1 if stream.twin == seen.stream else 1
+            stream.twin = seen.stream
+        seen.check, seen.stream = <uint32_t>(mark >> 16), index
+        return 0
+
+    def routed_frames(self, int target):
+        cdef int i
+        cdef dict frames = {}
+        for i in range(self.count):
+            if self.streams[i].target == target:
+                feed = self.streams[i].feed
+                frames[feed] = frames.get(feed, 0) + self.streams[i].frames
+        return frames
+
+    def traffic(self):
+        cdef Stream* stream
+        cdef int i, template
+        cdef list found = []
+        for i in range(self.count):
+            stream = &self.streams[i]
+            # Another protocol may look like MDP once in a while.
+            if not stream.mdp_frames or (stream.key >> 48 == UDP and 8 * stream.mdp_frames < stream.frames):
+                continue
+            templates = [
+                template for template in range(256)
+                if stream.templates[template >> 6] >> (template & 63) & 1
+            ]
+            found.append(
+                Traffic(
+                    endpoint_of(stream),
+                    stream.key >> 48 == TCP,
+                    stream.frames,
+                    stream.first_ts,
+                    stream.last_ts,
+                    frozenset(templates),
+                    tuple(self.samples[i]),
+                    (stream.last_seq, stream.last_sending_time),
+                    endpoint_of(&self.streams[stream.twin]) if stream.twin_proofs else None,
+                )
+            )
+        return sorted(found)
+
+
+cdef tuple endpoint_of(const Stream* stream):
+    return <uint32_t>(stream.key >> 16), <uint16_t>stream.key
