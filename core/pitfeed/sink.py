@@ -54,3 +54,7 @@ class Sink(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Finish the output."""
+
+    def counters(self) -> dict[str, int]:
+        """Totals of its own, for the report and the metrics. Also read once after `close`."""
+        return {}

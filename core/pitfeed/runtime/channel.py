@@ -1,0 +1,125 @@
+"""One channel's transports and engine, joined."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from pitfeed.batch import EventBatch
+from pitfeed.engine.engine import Engine
+from pitfeed.feeds import Replay, ReplayEnded, Request
+from pitfeed.packets import Packets
+from pitfeed.runtime.scan import Backlog
+
+if TYPE_CHECKING:
+    from pitfeed.pipeline.model import ChannelSpec, StageSpec
+    from pitfeed.plugin_host import Registry
+    from pitfeed.sbe import Schemas
+    from pitfeed.transport import Transport
+
+# The replay socket is not part of the main transport's wait, so that wait is cut short for it.
+_REPLAY_WAIT_NS = 1_000_000
+_NEVER = 2**63 - 1
+
+
+class Channel:
+    """Opens the stages that a `ChannelSpec` names. Each `step` turns what has arrived to events."""
+
+    def __init__(self, spec: ChannelSpec, registry: Registry, schemas: Schemas) -> None:
+        def build(stage: str, chosen: StageSpec, *arguments: object) -> Any:
+            cls: Any = registry.resolve(stage, chosen.kind)
+            return cls(registry.options(stage, chosen.kind, chosen.options), *arguments)
+
+        self.id = spec.id
+        self.done = False
+        self.busy = False
+        """The last step took packets."""
+        self._packets = Packets()
+        self._backlog: Backlog | None = None
+        self._replay: Transport | None = None
+        self._replays_open = 0
+        self.transport: Transport = build("transport", spec.transport, spec.config, schemas)
+        try:
+            feeds = set(self.transport.feeds)
+            if spec.tcp_replay:
+                replay: Transport = build("transport", spec.tcp_replay, spec.config, schemas)
+                self._replay = replay
+                feeds |= replay.feeds
+            self.engine = Engine(
+                spec.id,
+                feeds,
+                build("recovery", spec.recovery),
+                arbiter=build("arbiter", spec.arbiter),
+                decoder=build("decoder", spec.decoder, schemas),
+                book_builder=build("book_builder", spec.book_builder),
+            )
+            self._route(self.engine.take_requests())
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def now(self) -> int:
+        """Every packet before this time has been taken."""
+        held = self._backlog.next_ts if self._backlog else None
+        return self.transport.now() if held is None else held
+
+    def step(self, timeout_ns: int = 0, until: int | None = None) -> EventBatch:
+        """Wait at most `timeout_ns` for packets, and return their events.
+
+        With `until`, packets from that time on are kept for a later step.
+        """
+        engine, transport, packets = self.engine, self.transport, self._packets
+        if self._backlog is None:
+            packets.clear()
+            if timeout_ns:
+                if self._replays_open:
+                    timeout_ns = min(timeout_ns, _REPLAY_WAIT_NS)
+                timeout_ns = max(0, min(timeout_ns, engine.deadline - transport.now()))
+            transport.poll(packets, timeout_ns)
+            if self._replay is not None:
+                self._replay.poll(packets, 0)
+                if self._replays_open:
+                    self._replays_open -= sum(isinstance(n, ReplayEnded) for n in packets.notices())
+            if until is not None:
+                self._backlog = Backlog(packets)
+        now = transport.now()
+        if self._backlog is not None:
+            until = _NEVER if until is None else until
+            packets, now = self._backlog.take(until), min(now, until - 1)
+            if self._backlog.next_ts is None:
+                self._backlog = None
+        batch = engine.process(packets, now)
+        self.busy = len(packets) > 0
+        if requests := engine.take_requests():
+            self._route(requests)
+        if transport.done and self._backlog is None and not self.done:
+            return EventBatch.concat([batch, self.finish()])
+        return batch
+
+    def finish(self) -> EventBatch:
+        """End the input here, and return the events of packets that were still waiting."""
+        self.done = True
+        return self.engine.finish()
+
+    def _route(self, requests: list[Request]) -> None:
+        for request in requests:
+            if self._replay is not None and isinstance(request, Replay):
+                self._replays_open += 1
+                self._replay.request(request)
+            else:
+                self.transport.request(request)
+
+    def counters(self) -> dict[str, int]:
+        """The engine's and the transports'. A name already taken gets a prefix."""
+        counters = dict(self.engine.counters())
+        for prefix, transport in (("transport_", self.transport), ("tcp_replay_", self._replay)):
+            for name, count in (transport.counters() if transport else {}).items():
+                counters[prefix + name if name in counters else name] = count
+        return counters
+
+    def close(self) -> None:
+        try:
+            self.transport.close()
+        finally:
+            if self._replay is not None:
+                self._replay.close()

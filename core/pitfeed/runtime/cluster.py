@@ -1,0 +1,49 @@
+"""The `ray` runtime: gets a cluster, checks it, and hands it to the supervisor."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from pitfeed.errors import PitfeedError
+from pitfeed.runtime.embedded import embedded_ray
+
+if TYPE_CHECKING:
+    from pitfeed.plugin_host import Registry
+    from pitfeed.runtime.control import Control
+    from pitfeed.runtime.plan import Plan
+
+
+def run_on_ray(plan: Plan, registry: Registry, control: Control) -> None:
+    # Ray sets its own SIGTERM handler as it starts, so ours is set again after it.
+    with _cluster(plan.pipeline.runtime.address) as foreign, control.signals():
+        # These import Ray, which must come after the embedded settings.
+        from pitfeed.runtime.placement import check_cluster
+        from pitfeed.runtime.supervisor import supervise
+
+        check_cluster(plan, control, compare_plugins=foreign)
+        supervise(plan, registry, control)
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[bool]:
+    """Connect to Ray, and yield whether its nodes may differ from this process."""
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        yield True  # The caller's own connection, which is the caller's to end.
+    elif not address or address == "local":  # Ray takes "local" to mean "start one".
+        with embedded_ray():
+            yield False
+    else:
+        import ray
+
+        try:
+            ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
+        except Exception as error:
+            raise PitfeedError(f"cannot join the Ray cluster at {address}: {error}") from error
+        try:
+            yield True
+        finally:
+            ray.shutdown()

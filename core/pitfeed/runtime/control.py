@@ -1,0 +1,95 @@
+"""The caller's hold on a run: stopping it, and hearing how it goes."""
+
+from __future__ import annotations
+
+import logging
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pitfeed.errors import PitfeedError
+from pitfeed.runtime import logs
+from pitfeed.runtime.status import Board
+
+log = logging.getLogger("pitfeed")
+
+Progress = Callable[[dict[str, Any]], None]
+PROGRESS_INTERVAL_S = 0.2
+LAST_CHANCE_S = 5
+"""After the stop timeout, for a slow sink to end its current batch and close."""
+
+
+class Control:
+    def __init__(
+        self,
+        board: Board,
+        stop_timeout_s: float,
+        stop: threading.Event | None,
+        progress: Progress | None,
+    ) -> None:
+        self.board = board
+        self._stop_timeout_s, self._stop, self._progress = stop_timeout_s, stop, progress
+        self._signalled: float | None = None
+        self._progress_due = 0.0
+        self._deadline = math.inf
+
+    def stopping(self) -> bool:
+        """Whether the run should end early. The stop timeout runs from the first yes."""
+        if self._signalled is not None or (self._stop is not None and self._stop.is_set()):
+            self.board.stopped = True
+        elif self.board.failure is None:
+            return False
+        self._deadline = min(self._deadline, time.monotonic() + self._stop_timeout_s)
+        return True
+
+    def overdue(self, by_s: float = 0) -> bool:
+        return self.stopping() and time.monotonic() > self._deadline + by_s
+
+    def abandon(self, sink: str) -> None:
+        """Record that a sink is still behind at the stop timeout."""
+        self.board.fail(
+            PitfeedError(
+                f"sink {sink} did not finish within {self._stop_timeout_s:g} s of the stop, with "
+                f"{self.board.sink(sink)['queued']} events still queued: see `stop_timeout_s`"
+            )
+        )
+
+    def tick(self) -> None:
+        self.board.updated = now = time.monotonic()
+        if now >= self._progress_due:
+            self._progress_due = now + PROGRESS_INTERVAL_S
+            logs.tick()
+            self.publish()
+
+    def publish(self) -> None:
+        if self._progress is not None:
+            try:
+                self._progress(self.board.report())
+            except Exception as error:
+                self._progress = None
+                self.board.fail(error)
+
+    @contextmanager
+    def signals(self) -> Iterator[None]:
+        """Make SIGINT and SIGTERM stop the run, if this is the thread that gets them."""
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        earlier = {n: signal.signal(n, self._on_signal) for n in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            yield
+        finally:
+            for number, handler in earlier.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _on_signal(self, number: int, frame: object) -> None:
+        now = time.monotonic()
+        if self._signalled is None:
+            self._signalled = now
+        elif now - self._signalled > 1:  # One stop often comes twice: to the process and its group.
+            self._signalled = math.inf
+            raise KeyboardInterrupt

@@ -1,0 +1,179 @@
+"""Starts Ray on this host alone. Nothing else in pitfeed may start Ray.
+
+Left to itself, Ray listens on the outward address and asks cloud metadata addresses where it is.
+What prevents that rests on Ray's internals, which is why its version is bounded.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+OBJECT_STORE_BYTES = 512 * 2**20
+"""It holds only the batches that are on their way, and takes memory only as it is used."""
+
+
+@contextmanager
+def embedded_ray() -> Iterator[None]:
+    """Run Ray until the block ends, then leave no process and no file behind."""
+    with private_settings() as settings:
+        import ray
+
+        try:
+            with settings.launching():
+                ray.init(
+                    address="local",
+                    include_dashboard=False,
+                    log_to_driver=False,
+                    logging_level=logging.ERROR,
+                    object_store_memory=OBJECT_STORE_BYTES,
+                    runtime_env=settings.runtime_env(),
+                    _temp_dir=str(settings.folder),
+                )
+            yield
+        finally:
+            settings.note_descendants()
+            ray.shutdown()
+
+
+class Settings:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._home = os.path.expanduser("~")
+        self._launched: list[int] = []
+        self._processes: set[Any] = set()
+
+    def runtime_env(self) -> dict[str, Any]:
+        """Gives actors the user's own home, and the modules that this process can import."""
+        path = os.pathsep.join(os.path.abspath(each) for each in sys.path)
+        return {"env_vars": {"HOME": self._home, "PYTHONPATH": path}}
+
+    @contextmanager
+    def launching(self) -> Iterator[None]:
+        """Ray's own processes must be started inside this block."""
+        from ray._private import services
+
+        launched = self._launched
+
+        class Detached(subprocess.Popen[bytes]):
+            def __init__(self, *arguments: Any, **options: Any) -> None:
+                # A SIGTERM to the whole process group would kill the actors before they flush.
+                # On Linux, Ray's processes die with their parent without sharing its group.
+                options["start_new_session"] = sys.platform == "linux"
+                super().__init__(*arguments, **options)
+                launched.append(self.pid)
+
+        # Ray asks for cloud metadata only if this home has no ray_bootstrap_config.yaml.
+        home = _environment({"HOME": str(self.folder)})
+        with home, _attribute(services, "ConsolePopen", Detached):
+            yield
+
+    def note_descendants(self) -> None:
+        """Call before shutting Ray down, while its workers still have their parents."""
+        import psutil  # Ray carries it.
+
+        for pid in self._launched:
+            with suppress(psutil.Error):
+                process = psutil.Process(pid)
+                if process.ppid() == os.getpid():
+                    self._processes |= {process, *process.children(recursive=True)}
+
+    def end_processes(self) -> None:
+        """`ray.shutdown` returns while workers and agents are still on their way out."""
+        import psutil
+
+        self.note_descendants()
+        for process in self._processes:
+            with suppress(psutil.Error):
+                process.kill()
+        deadline = time.monotonic() + 5
+        for process in self._processes:
+            with suppress(psutil.Error):
+                while process.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
+                    time.sleep(0.005)
+
+
+@contextmanager
+def private_settings() -> Iterator[Settings]:
+    """Import Ray, set to stay on loopback behind a token. The environment is restored after."""
+    with ExitStack() as stack:
+        # Ray puts Unix sockets in there, and their paths have to be short.
+        parent = None if len(tempfile.gettempdir()) < 20 else "/tmp"
+        folder = Path(tempfile.mkdtemp(prefix="pitfeed-", dir=parent)).resolve()
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
+        (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+        (folder / "token").write_text(secrets.token_hex(32))
+        stack.callback(_reread_environment)
+        stack.enter_context(
+            _environment(
+                {
+                    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+                    "RAY_USAGE_STATS_ENABLED": "0",
+                    "RAY_USAGE_STATS_REPORT_URL": "disabled",
+                    "RAY_AUTH_MODE": "token",
+                    "RAY_AUTH_TOKEN_PATH": str(folder / "token"),
+                    "RAY_AUTH_TOKEN": None,
+                    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+                }
+            )
+        )
+        import ray  # noqa: F401
+
+        _reread_environment()
+        settings = Settings(folder)
+        stack.callback(settings.end_processes)
+        yield settings
+
+
+def _reread_environment() -> None:
+    """Ray reads these settings once, and the caller may use it before this run or after."""
+    if "ray" in sys.modules:
+        constants, raylet = sys.modules["ray._private.ray_constants"], sys.modules["ray._raylet"]
+        for name, variable, default in (
+            ("ENABLE_RAY_CLUSTER", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", sys.platform == "linux"),
+            ("RAY_ENABLE_UV_RUN_RUNTIME_ENV", "RAY_ENABLE_UV_RUN_RUNTIME_ENV", True),
+        ):
+            getattr(constants, name)  # A Ray that has renamed it must not start.
+            setattr(constants, name, constants.env_bool(variable, default))
+        raylet.Config.initialize("")
+        raylet.AuthenticationTokenLoader.instance().reset_cache()
+
+
+@contextmanager
+def _environment(changes: Mapping[str, str | None]) -> Iterator[None]:
+    """Set or unset variables. Afterwards, restore them and any of its own that Ray has set."""
+    before = dict(os.environ)
+
+    def apply(values: Mapping[str, str | None]) -> None:
+        for name, value in values.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+    apply(changes)
+    try:
+        yield
+    finally:
+        names = [*changes, *(name for name in os.environ if name.startswith("RAY_"))]
+        apply({name: before.get(name) for name in names})
+
+
+@contextmanager
+def _attribute(module: object, name: str, value: object) -> Iterator[None]:
+    earlier = getattr(module, name)
+    setattr(module, name, value)
+    try:
+        yield
+    finally:
+        setattr(module, name, earlier)

@@ -1,0 +1,189 @@
+"""The `local` runtime: every channel in the calling thread."""
+
+from __future__ import annotations
+
+import heapq
+import time
+from concurrent.futures import Future
+from contextlib import ExitStack, suppress
+from functools import partial
+from typing import TYPE_CHECKING
+
+from pitfeed.runtime.channel import Channel
+from pitfeed.runtime.channel_host import LONGEST_WAIT_NS, ChannelHost
+from pitfeed.runtime.control import LAST_CHANCE_S, Control
+from pitfeed.runtime.delivery import Delivery, Receipt, Reply
+from pitfeed.runtime.outlet import InlineOutlet, Outlet, QueuedOutlet
+from pitfeed.runtime.plan import Plan, SinkPlan, load_schemas
+from pitfeed.runtime.sink_host import SinkHost
+from pitfeed.runtime.worker import Worker
+
+if TYPE_CHECKING:
+    from pitfeed.plugin_host import Registry
+    from pitfeed.runtime.status import SinkStatus
+
+LEAD_NS = 100_000_000
+"""How far one replayed channel may run ahead of another, in capture time."""
+_TICK_S = 0.05
+_IDLE_S = 0.0005
+
+
+class _ThreadSink:
+    """A sink in a thread of its own, so that a live channel need not wait for it."""
+
+    def __init__(self, plan: SinkPlan, registry: Registry) -> None:
+        self._worker = Worker(f"sink {plan.name}")
+        try:
+            self._host = self._worker.submit(SinkHost, plan, registry).result()
+        except BaseException:
+            self._worker.close()
+            raise
+        self._call: Future[SinkStatus] | None = None
+
+    def __call__(self, delivery: Delivery) -> Reply:
+        return partial(self._reply, self._worker.submit(self._host.deliver, delivery))
+
+    @staticmethod
+    def _reply(future: Future[Receipt], wait_s: float) -> Receipt | None:
+        with suppress(TimeoutError):
+            return future.result(wait_s)
+        return None
+
+    def poll(self, epochs: dict[int, int], finals: dict[int, int] | None) -> SinkStatus | None:
+        """The answer to the last poll, if it has come."""
+        status = None
+        if self._call is not None:
+            if not self._call.done():
+                return None
+            status = self._call.result()
+        self._call = self._worker.submit(self._host.poll, epochs, finals)
+        return status
+
+    def close(self) -> None:
+        closed = self._worker.submit(self._host.close)
+        self._worker.close()
+        with suppress(TimeoutError):
+            closed.result(LAST_CHANCE_S)
+
+
+def run_local(plan: Plan, registry: Registry, control: Control) -> None:
+    with ExitStack() as stack:
+        _Local(plan, registry, control, stack).run()
+
+
+class _Local:
+    def __init__(self, plan: Plan, registry: Registry, control: Control, stack: ExitStack) -> None:
+        self._control, self._board = control, control.board
+        self._inline: dict[str, SinkHost] = {}
+        self._threads: dict[str, _ThreadSink] = {}
+        self._failed: set[int] = set()
+        for sink in plan.sinks:
+            if sink.instance is not None:  # It is open already, so it is closed whatever happens.
+                self._open(sink, registry, stack)
+        # Channels before sinks, so that a bad input truncates no output.
+        schemas = load_schemas(plan.pipeline.schema)
+        channels = []
+        for spec in plan.pipeline.channels:
+            channels.append(Channel(spec, registry, schemas))
+            stack.callback(channels[-1].close)
+        for sink in plan.sinks:
+            if sink.instance is None:
+                self._open(sink, registry, stack)
+        self._hosts = [
+            ChannelHost(each, [self._outlet(sink, each) for sink in plan.sinks_of(each.id)])
+            for each in channels
+        ]
+
+    def _open(self, sink: SinkPlan, registry: Registry, stack: ExitStack) -> None:
+        if sink.home == "thread":
+            self._threads[sink.name] = _ThreadSink(sink, registry)
+            stack.callback(self._threads[sink.name].close)
+        else:
+            self._inline[sink.name] = SinkHost(sink, registry)
+            stack.callback(self._inline[sink.name].close)
+
+    def _outlet(self, sink: SinkPlan, channel: Channel) -> Outlet:
+        if sink.home != "thread":
+            return InlineOutlet(sink, channel.id, self._inline[sink.name])
+        outlet = QueuedOutlet(sink, channel.id, channel.transport.live)
+        outlet.connect(self._threads[sink.name])
+        return outlet
+
+    def run(self) -> None:
+        self._board.started = time.monotonic()
+        self._tick()
+        while not self._control.stopping():
+            running = [host for host in self._hosts if not host.channel.done]
+            if not running:
+                break
+            self._advance(running, time.monotonic() + _TICK_S)
+            self._tick()
+        self._drain()
+
+    def _advance(self, running: list[ChannelHost], deadline: float) -> None:
+        """Step the channels until the deadline, or until one of them ends or fails."""
+        live = [host for host in running if host.live]
+        replayed = [(h.channel.now, i, h) for i, h in enumerate(running) if not h.live]
+        heapq.heapify(replayed)
+        host, clock = running[0], time.monotonic
+        try:
+            if len(running) == 1:
+                step, channel = host.step, host.channel
+                while not channel.done and clock() < deadline:
+                    step(LONGEST_WAIT_NS)
+            while clock() < deadline and not host.channel.done:
+                busy = False
+                for host in live:
+                    busy |= host.step(0)
+                    if host.channel.done:
+                        break
+                else:
+                    if replayed:
+                        _, place, host = heapq.heappop(replayed)
+                        before = host.channel.now
+                        busy |= host.step(0, replayed[0][0] + LEAD_NS if replayed else None)
+                        heapq.heappush(replayed, (host.channel.now, place, host))
+                        busy |= host.channel.now != before
+                if not busy:
+                    time.sleep(_IDLE_S)
+            if host.channel.done:
+                host.finish()
+        except Exception as error:
+            self._board.fail(error)
+            self._failed.add(host.channel.id)
+            host.finish(failed=True)
+
+    def _tick(self, ending: bool = False) -> None:
+        board = self._board
+        for host in self._hosts:
+            host.stop_if_unwanted()
+            host.service()
+            status = board.channels[host.channel.id].status = host.status()
+            if host.channel.id in self._failed:
+                status.state = "failed"
+            board.fail(status.failure)
+        for name, entry in board.sinks.items():
+            outlets = board.outlets(name)
+            finals = {c: outlet.final or 0 for c, outlet in outlets.items()} if ending else None
+            # The notice of a failed channel comes after all that the channel had queued.
+            epochs = {c: 1 for c in self._failed if c in outlets and not outlets[c].queued_events}
+            if ending and any(outlet.queued_events for outlet in outlets.values()):
+                finals = None
+            sink = self._inline.get(name) or self._threads[name]
+            entry.status = sink.poll(epochs, finals) or entry.status
+            board.fail(entry.status.failure)
+        self._control.tick()
+
+    def _drain(self) -> None:
+        for host in self._hosts:
+            host.finish()
+        while True:
+            self._tick(ending=True)
+            sinks = self._board.sinks
+            behind = [name for name in sinks if not sinks[name].status.complete]
+            if not behind:
+                return
+            if self._control.overdue():
+                self._control.abandon(behind[0])
+                return
+            time.sleep(0.002)

@@ -1,0 +1,329 @@
+"""One channel's end of one sink: the filter, the numbering, and the queue with its policy."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from itertools import islice
+from typing import TYPE_CHECKING, NamedTuple
+
+from pitfeed.batch import EventBatch
+from pitfeed.errors import PitfeedError
+from pitfeed.runtime.delivery import (
+    EPOCH_BITS,
+    NOTICE_ROOM,
+    Delivery,
+    Link,
+    LinkLost,
+    Receipt,
+    Reply,
+    policy,
+)
+from pitfeed.runtime.roster import Roster
+from pitfeed.runtime.selection import Selection
+from pitfeed.runtime.status import OutletStatus
+
+if TYPE_CHECKING:
+    from pitfeed.runtime.plan import SinkPlan
+    from pitfeed.runtime.sink_host import SinkHost
+
+log = logging.getLogger("pitfeed")
+
+_WINDOW = 3  # Deliveries on their way at once: enough to keep the sink busy.
+_MOST_WAITING = 1024  # Small batches take far more memory apart than joined.
+_BUSY_S, _IDLE_S = 0.005, 0.25
+
+
+class Outlet(ABC):
+    def __init__(self, plan: SinkPlan, channel: int, epoch: int, position: int) -> None:
+        """After a restart, `epoch` counts the restarts and `position` the events to pass over."""
+        self.name = plan.name
+        self.start, self.end = plan.spec.filter.start, plan.spec.filter.end
+        self._channel = channel
+        self._select = Selection.of(plan.spec.filter)
+        self._repeatable = channel not in plan.unrepeatable
+        self._skip = self._position = position
+        if self._repeatable:
+            self._number = position
+        else:
+            self._number = epoch and (epoch << EPOCH_BITS) + NOTICE_ROOM
+
+    def _wanted(self, batch: EventBatch) -> EventBatch:
+        if self._select is not None:
+            batch = self._select(batch)
+        if self._skip:
+            skipped = min(self._skip, len(batch))
+            self._skip -= skipped
+            batch = batch.skip(skipped)
+        return batch
+
+    @property
+    def _unmet(self) -> frozenset[str | int]:
+        return frozenset(self._select.unmet if self._select else ())
+
+    @abstractmethod
+    def offer(self, batch: EventBatch) -> None: ...
+
+    @abstractmethod
+    def status(self, ended: bool) -> OutletStatus: ...
+
+
+class InlineOutlet(Outlet):
+    def __init__(
+        self, plan: SinkPlan, channel: int, host: SinkHost, epoch: int = 0, position: int = 0
+    ) -> None:
+        super().__init__(plan, channel, epoch, position)
+        self._host = host
+        host.deliver(Delivery(channel, self._number, True, []))
+
+    def offer(self, batch: EventBatch) -> None:
+        if self._select is not None or self._skip:
+            batch = self._wanted(batch)
+        if count := len(batch):
+            # Sinks with no filter share the batch, but they also agree on its number.
+            self._number = batch.number = self._number + count
+            self._host.write(batch)
+
+    def status(self, ended: bool) -> OutletStatus:
+        acknowledged = self._host.acknowledged[self._channel]
+        return OutletStatus(
+            max(acknowledged, self._position) if self._repeatable else 0,
+            self._number if ended else None,
+            acknowledged >= self._number,
+            unmet=self._unmet,
+        )
+
+
+class _Parcel(NamedTuple):
+    number: int
+    position: int
+    data: bytes
+    weight: int
+    """What it counts for against the queue's size."""
+
+
+class QueuedOutlet(Outlet):
+    """Keeps each batch until the sink's host acknowledges it. No method waits unless asked to.
+
+    Only batches not yet written count against the queue's size. The host bounds the others.
+    """
+
+    def __init__(
+        self, plan: SinkPlan, channel: int, live: bool, epoch: int = 0, position: int = 0
+    ) -> None:
+        super().__init__(plan, channel, epoch, position)
+        spec = plan.spec
+        self._policy = policy(spec, live)
+        self._limit = spec.queue.size_mb * 2**20
+        self._batch_bytes = min(spec.batch.size_kb * 2**10, self._limit / 2)
+        self._age_s = spec.batch.age_ms / 1000
+        self._roster = None if self._repeatable else Roster(channel)
+        self._log = logging.LoggerAdapter(log, {"channel": channel, "sink": plan.name})
+
+        self._waiting: list[EventBatch] = []
+        self._waiting_bytes = 0
+        self._waiting_until = math.inf
+        self._unwritten: deque[_Parcel] = deque()
+        self._unacknowledged: deque[_Parcel] = deque()
+        self._unsent: deque[_Parcel] = deque()
+        self._depth = self._kept_bytes = 0
+        self._sent = self._written = self._acknowledged = self._number
+        self._safe_position = position
+
+        self._link: Link | None = None
+        self._replies: deque[Reply] = deque()
+        self._rewound = True
+        self._quiet_until = self._ask_at = 0.0
+
+        self._dropping = self._disabled = False
+        self._dropped = self._unannounced = 0
+        self._restate = bool(epoch) and not live and not self._repeatable
+        self.failure: PitfeedError | None = None
+        self.due = 0.0
+        """When `service` should next be called."""
+
+    def connect(self, link: Link) -> None:
+        """Deliver to this host from now on, starting with all that is unacknowledged."""
+        if self._link is not None and not self._repeatable:
+            self._restate = True  # The new sink remembers no books.
+        self._link = link
+        self._rewind(0)
+
+    def disable(self) -> None:
+        """The sink is gone for good: count what it did not get, and keep nothing more for it."""
+        self._dropped += self.status(False).queued_events
+        self._waiting, self._waiting_until = [], math.inf
+        self._unwritten.clear()
+        self._unacknowledged.clear()
+        self._written = self._acknowledged = self._number
+        self._depth = self._waiting_bytes = self._kept_bytes = 0
+        self._link, self._dropping, self._disabled = None, True, True
+        self._rewind(math.inf)
+
+    def _rewind(self, quiet_until: float) -> None:
+        self._replies.clear()
+        self._unsent = deque([*self._unacknowledged, *self._unwritten])
+        self._sent, self._rewound = self._acknowledged, True
+        self._quiet_until = self.due = quiet_until
+
+    @property
+    def blocked(self) -> bool:
+        return self._depth >= self._limit and self._policy == "block"
+
+    @property
+    def wants_books(self) -> bool:
+        """It is ready to `restate`."""
+        if not self._restate or self._skip or self._disabled:
+            return False
+        return not (self._dropping and self._unwritten)
+
+    def offer(self, batch: EventBatch) -> None:
+        batch = self._wanted(batch)
+        if not (count := len(batch)):
+            return
+        if self._depth >= self._limit and self._policy != "block" and not self._dropping:
+            self._overflow()
+        self._position += count
+        if self._dropping:
+            self._dropped += count
+            self._unannounced += count
+            return
+        if not self._waiting:
+            self._waiting_until = time.monotonic() + self._age_s
+            self.due = min(self.due, self._waiting_until)
+        self._waiting.append(batch)
+        self._waiting_bytes += batch.nbytes
+        self._depth += batch.nbytes
+        if self._waiting_bytes >= self._batch_bytes or len(self._waiting) >= _MOST_WAITING:
+            self._seal()
+
+    def _overflow(self) -> None:
+        self._seal()
+        self._dropping = True
+        if self._policy == "fail":
+            self.failure = PitfeedError(
+                f"sink {self.name} is too slow: its queue of {self._limit / 2**20:g} MB "
+                f"for channel {self._channel} is full, and its policy is `fail`"
+            )
+        else:
+            self._restate = True
+            self._log.warning("the queue is full; dropping events until the sink catches up")
+
+    def restate(self, books: EventBatch | None) -> None:
+        """Announce what was dropped, then give these fresh books. Any not among them is stale."""
+        roster = self._roster or Roster(self._channel)
+        self._seal()
+        fresh, parts = Roster(self._channel), []
+        if books is not None:
+            parts.append(books if self._select is None else self._select(books))
+            fresh.note(parts[0])
+        news = roster.stale(but=fresh.known)
+        if count := self._unannounced:
+            detail = f"{count} events were dropped because sink {self.name} was too slow"
+            news.insert(0, roster.health("dropped", detail, count))
+        if news:
+            parts.insert(0, EventBatch.from_events(news))
+        if any(parts):
+            # Weightless, or books larger than the queue would start the next drop at once.
+            self._add(EventBatch.concat(parts), weighed=False)
+        self._dropping = self._restate = False
+        self._unannounced = 0
+
+    def finish(self, books: EventBatch | None) -> None:
+        """No more is offered. `books` is needed only if it is `behind`."""
+        if self.behind:
+            self.restate(books)
+        self._seal()
+
+    @property
+    def behind(self) -> bool:
+        return (self._restate or self._dropping) and not self._disabled
+
+    def _seal(self) -> None:
+        if self._waiting:
+            self._depth -= self._waiting_bytes
+            self._add(EventBatch.concat(self._waiting), weighed=True)
+            self._waiting, self._waiting_bytes, self._waiting_until = [], 0, math.inf
+
+    def _add(self, batch: EventBatch, weighed: bool) -> None:
+        if self._roster is not None:
+            self._roster.note(batch)
+        self._number += len(batch)
+        data = batch.encode()
+        parcel = _Parcel(self._number, self._position, data, len(data) * weighed)
+        self._unwritten.append(parcel)
+        self._unsent.append(parcel)
+        self._depth += parcel.weight
+        self.due = 0
+
+    def service(self, wait_s: float = 0) -> None:
+        """Take receipts and send what is ready, waiting up to `wait_s` for the first receipt."""
+        try:
+            if wait_s and not self._replies:
+                time.sleep(min(wait_s, _BUSY_S))
+            while self._replies and (receipt := self._replies[0](wait_s)) is not None:
+                self._replies.popleft()
+                self._settle(receipt)
+                wait_s = 0
+        except LinkLost:
+            self._rewind(time.monotonic() + _IDLE_S)
+        now = time.monotonic()
+        if self._link is None or now < self._quiet_until:
+            self.due = max(self._quiet_until, now + _BUSY_S)
+            return
+        # While the sink is busy, a waiting batch may as well grow.
+        if now >= self._waiting_until and not self._unsent and len(self._replies) < _WINDOW:
+            self._seal()
+        while len(self._replies) < _WINDOW and (self._unsent or self._rewound):
+            self._send(self._link, now)
+        if not self._replies and self._acknowledged < self._sent and now >= self._ask_at:
+            self._send(self._link, now)
+        busy = self._replies or self._unwritten
+        self.due = now + (_BUSY_S if busy else _IDLE_S)
+        if self._waiting_until > now:
+            self.due = min(self.due, self._waiting_until)
+
+    def _send(self, link: Link, now: float) -> None:
+        size = count = 0
+        for parcel in islice(self._unsent, _MOST_WAITING):
+            size += len(parcel.data)
+            if count and size > self._batch_bytes:
+                break
+            count += 1
+        parcels = [self._unsent.popleft() for _ in range(count)]
+        batches = [(parcel.number, parcel.data) for parcel in parcels]
+        self._replies.append(link(Delivery(self._channel, self._sent, self._rewound, batches)))
+        self._rewound = False
+        if parcels:
+            self._sent = parcels[-1].number
+        self._ask_at = now + (4 * _BUSY_S if self._unwritten else _IDLE_S)
+
+    def _settle(self, receipt: Receipt) -> None:
+        while self._unwritten and self._unwritten[0].number <= receipt.written:
+            parcel = self._unwritten.popleft()
+            self._unacknowledged.append(parcel)
+            self._written = parcel.number
+            self._depth -= parcel.weight
+            self._kept_bytes += len(parcel.data)
+            if not self._repeatable:
+                self._safe_position = parcel.position
+        while self._unacknowledged and self._unacknowledged[0].number <= receipt.acknowledged:
+            parcel = self._unacknowledged.popleft()
+            self._acknowledged = parcel.number
+            self._kept_bytes -= len(parcel.data)
+            self._safe_position = max(self._safe_position, parcel.position)
+
+    def status(self, ended: bool) -> OutletStatus:
+        return OutletStatus(
+            self._safe_position,
+            self._number if ended else None,
+            self._acknowledged == self._number and not self._waiting,
+            self._dropped,
+            self._number - self._written + sum(map(len, self._waiting)),
+            self._depth,
+            self._kept_bytes,
+            self._unmet,
+        )

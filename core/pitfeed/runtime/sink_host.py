@@ -1,0 +1,212 @@
+"""Holds one sink: writes each event once, applies the error policy, and acknowledges."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pitfeed.batch import EventBatch
+from pitfeed.errors import InputError, PitfeedError
+from pitfeed.runtime.delivery import EPOCH_BITS, Delivery, Receipt
+from pitfeed.runtime.logs import describe, traceback_of
+from pitfeed.runtime.roster import Books, Roster
+from pitfeed.runtime.status import SinkStatus
+
+if TYPE_CHECKING:
+    from pitfeed.plugin_host import Registry
+    from pitfeed.runtime.plan import SinkPlan
+    from pitfeed.sink import Sink
+
+log = logging.getLogger("pitfeed")
+
+FLUSH_INTERVAL_S = 0.25
+
+
+class Memory(NamedTuple):
+    """What a sink's earlier hosts had reported, by channel."""
+
+    books: dict[int, Books]
+    epochs: dict[int, int]
+
+    def learn(self, status: SinkStatus) -> None:
+        self.epochs.update(status.epochs)
+        for channel, books in status.new_books.items():
+            self.books.setdefault(channel, {}).update(books)
+
+
+class SinkHost:
+    """All its methods are called from one thread, the constructor too."""
+
+    def __init__(self, plan: SinkPlan, registry: Registry, memory: Memory | None = None) -> None:
+        """With `memory`, the sink is reopened to continue its output."""
+        books, epochs = memory or Memory({}, {})
+        self.name, self._spec = plan.name, plan.spec
+        self._ready_made = plan.instance is not None
+        self._log = logging.LoggerAdapter(log, {"sink": plan.name})
+        self.state = "running"
+        self.failure: BaseException | None = None
+        self.written = {c: epochs.get(c, 0) << EPOCH_BITS for c in plan.channels}
+        self.acknowledged = dict(self.written)
+        self._rosters = {c: Roster(c, books.get(c)) for c in plan.unrepeatable}
+        self._events = self._errors = self._discarded = self._unacknowledged_bytes = 0
+        self._flush_due = 0.0
+        self._complete = False
+        self._closed_counters: Counter[str] = Counter()
+        self._sink: Sink | None = plan.instance
+        if plan.instance is None:
+            self._class: Any = registry.resolve("sink", plan.spec.kind)
+            self._options = registry.options("sink", plan.spec.kind, plan.spec.options)
+            try:
+                self._sink = (self._class.reopen if memory else self._class)(self._options)
+            except Exception as error:
+                self._log.debug("could not open", exc_info=True)
+                kind = InputError if isinstance(error, InputError | OSError) else PitfeedError
+                raise kind(f"sink {plan.name}: {describe(error)}") from error
+
+    def write(self, batch: EventBatch) -> None:
+        """Write a numbered batch that holds no repeats."""
+        sink = self._sink
+        if sink is not None:
+            try:
+                sink.write(batch)
+            except Exception as error:
+                self._retry(error, lambda: sink.write(batch))
+        channel = batch.channel
+        self.written[channel] = batch.number
+        if self._sink is None:
+            self._discarded += len(batch)
+            return
+        self._events += len(batch)
+        if channel in self._rosters:
+            self._rosters[channel].note(batch)
+
+    def deliver(self, delivery: Delivery) -> Receipt:
+        channel = delivery.channel
+        if delivery.rewound:
+            self.interrupt(channel, delivery.after >> EPOCH_BITS)
+            self.written[channel] = max(self.written[channel], delivery.after)
+        # Otherwise an earlier delivery went missing, which its sender knows: it will rewind.
+        if delivery.after <= self.written[channel]:
+            for number, data in delivery.batches:
+                new = number - self.written[channel]
+                if new > 0:
+                    batch = EventBatch.decode(data)
+                    batch.number = number
+                    self.write(batch if new >= len(batch) else batch.skip(len(batch) - new))
+                    self._unacknowledged_bytes += len(data)
+                    self.tick()
+        self.tick()
+        return Receipt(self.written[channel], self.acknowledged[channel])
+
+    def interrupt(self, channel: int, epoch: int) -> None:
+        """Tell the sink, once for each epoch, that a channel has died and its books are stale."""
+        if channel in self._rosters and epoch > self.written[channel] >> EPOCH_BITS:
+            roster = self._rosters[channel]
+            news = roster.health("channel_lost", "the channel failed; its books are stale")
+            batch = EventBatch.from_events([news, *roster.stale()])
+            batch.number = (epoch << EPOCH_BITS) + len(batch)
+            self.write(batch)
+            self._flush_due = 0
+
+    def tick(self) -> None:
+        """Flush if it is time to, and acknowledge what is then safe."""
+        over = self._unacknowledged_bytes > self._spec.queue.unacknowledged_mb * 2**20
+        if not over and time.monotonic() < self._flush_due:
+            return
+        safe = True
+        if (sink := self._sink) is not None:
+            try:
+                safe = sink.flush() is not False
+            except Exception as error:
+                safe = self._retry(error, sink.flush) is not False
+        if over and not safe:
+            # The channels cannot keep everything until the sink chooses to finish its file.
+            self._reopen()
+        if safe or over:
+            self.acknowledged = dict(self.written)
+            self._unacknowledged_bytes = 0
+        self._flush_due = time.monotonic() + FLUSH_INTERVAL_S
+
+    def _reopen(self) -> None:
+        if self._ready_made:  # It dies only with the whole run, so nothing is ever sent again.
+            return
+        self._release()
+        if self.state == "running":
+            try:
+                self._sink = self._class.reopen(self._options)
+            except Exception as error:
+                self._sink = self._retry(error, lambda: self._class.reopen(self._options))
+
+    def _retry(self, error: Exception, action: Callable[[], Any]) -> Any:
+        policy = self._spec.on_error
+        hopeless = self._ready_made or isinstance(error, BrokenPipeError | InputError)
+        for attempt in range(0 if hopeless else policy.retries):
+            self._errors += 1
+            self._log.warning("%s; trying again", describe(error), exc_info=traceback_of(error))
+            time.sleep(policy.wait_ms / 1000 * 2**attempt)
+            try:
+                return action()
+            except Exception as again:
+                error = again
+        self._give_up(error)
+        return None
+
+    def _give_up(self, error: Exception) -> None:
+        self._errors += 1
+        if self.state != "running":
+            return
+        if self._spec.on_error.then == "disable":
+            self.state = "disabled"
+            self._log.error("disabled after %s", describe(error), exc_info=traceback_of(error))
+        else:
+            self.state, self.failure = "failed", error
+            if not (self._ready_made or isinstance(error, BrokenPipeError)):
+                kind = InputError if isinstance(error, InputError) else PitfeedError
+                self.failure = kind(f"sink {self.name} failed: {describe(error)}")
+                self.failure.__cause__ = error
+        self._release()
+
+    def _release(self) -> None:
+        sink, self._sink = self._sink, None
+        if sink is not None:
+            try:
+                sink.close()
+                self._closed_counters.update(sink.counters())
+            except Exception as error:
+                self._give_up(error)
+
+    def close(self) -> None:
+        self._release()
+        self._complete = True
+        self.acknowledged = dict(self.written)
+        if self.state == "running":
+            self.state = "closed"
+
+    def poll(self, epochs: Mapping[int, int], finals: Mapping[int, int] | None) -> SinkStatus:
+        """Hear of dead channels, and close on having written up to `finals`."""
+        if not self._complete:
+            for channel, epoch in epochs.items():
+                self.interrupt(channel, epoch)
+        if finals is not None and all(self.written[c] >= last for c, last in finals.items()):
+            self.close()
+        self.tick()
+        return self.status()
+
+    def status(self) -> SinkStatus:
+        own = self._closed_counters.copy()
+        if self._sink is not None:
+            try:
+                own.update(self._sink.counters())
+            except Exception as error:
+                self._log.warning("counters failed: %s", describe(error))
+        return SinkStatus(
+            self.state,
+            {**own, "events": self._events, "errors": self._errors, "discarded": self._discarded},
+            self.failure,
+            {c: self.acknowledged[c] >> EPOCH_BITS for c in self._rosters},
+            {c: news for c, roster in self._rosters.items() if (news := roster.take_news())},
+            self._complete,
+        )
