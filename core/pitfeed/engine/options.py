@@ -1,0 +1,28 @@
+"""The options of the compiled stages, which cannot nest a class."""
+
+from typing import Annotated
+
+import msgspec
+
+_Wait = Annotated[float, msgspec.Meta(ge=0, le=10_000)]
+
+
+class ArbiterOptions(msgspec.Struct, frozen=True):
+    window_ms: Annotated[
+        _Wait, msgspec.Meta(description="How long an early packet waits for those before it")
+    ] = 5
+    lag_ms: Annotated[
+        _Wait,
+        msgspec.Meta(description="The wait when a working feed has not yet reached the hole"),
+    ] = 100
+    window_packets: Annotated[
+        int, msgspec.Meta(ge=0, le=1_000_000, description="How many early packets may wait")
+    ] = 4096
+
+
+class DecoderOptions(msgspec.Struct, frozen=True):
+    pass
+
+
+class BookBuilderOptions(msgspec.Struct, frozen=True):
+    pass

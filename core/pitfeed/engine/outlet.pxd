@@ -1,0 +1,30 @@
+from libc.stdint cimport uint8_t, uint32_t
+
+from pitfeed.batch.batch cimport EventBatch
+from pitfeed.batch.records cimport Header
+from pitfeed.engine.markets cimport Market
+
+
+cdef class Outlet:
+    cdef EventBatch batch
+    cdef Header stamp  # The packet and the time that new events reflect.
+    cdef list symbols
+    cdef dict repeats
+
+    cdef EventBatch take(self)
+    cdef uint32_t add_symbol(self, str symbol) except 0
+    cdef int emit(self, event, const Market* m) except -1
+    cdef int report(self, str kind, str detail, const Market* m, dict fields) except -1
+    cdef int report_repeat(self, str kind, str detail, const Market* m) except -1
+
+
+cdef inline Header* record(Outlet out, uint8_t type, uint32_t length, const Market* m) except NULL:
+    cdef Header* h
+    if out.batch.size + length > out.batch.capacity:
+        out.batch.grow(out.batch.size + length)
+    h = <Header*>(out.batch.data + out.batch.size)
+    out.batch.size += length
+    out.batch.count += 1
+    h[0] = out.stamp
+    h.length, h.type, h.security_id, h.symbol = length, type, m.security_id, m.symbol
+    return h

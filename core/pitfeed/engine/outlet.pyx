@@ -1,0 +1,54 @@
+"""The batch being filled, and the stamp that goes on its events."""
+
+cimport cython
+
+from msgspec.structs import replace
+
+from pitfeed.events import Health
+
+cdef enum:
+    REPEATS_SHOWN = 100
+
+
+@cython.final
+cdef class Outlet:
+    def __cinit__(self, int channel):
+        self.symbols = [None]
+        self.repeats = {}
+        self.batch = EventBatch.__new__(EventBatch)
+        self.batch.channel, self.batch.symbols = channel, self.symbols
+
+    cdef EventBatch take(self):
+        cdef EventBatch full = self.batch
+        self.batch = EventBatch.__new__(EventBatch)
+        self.batch.channel, self.batch.symbols = full.channel, self.symbols
+        return full
+
+    cdef uint32_t add_symbol(self, str symbol) except 0:
+        self.symbols.append(symbol)
+        return len(self.symbols) - 1
+
+    cdef int emit(self, event, const Market* m) except -1:
+        """Stamp and add an event that is kept as an object."""
+        cdef uint32_t symbol = m.symbol if m != NULL else 0
+        stamps = {
+            "channel": self.batch.channel,
+            "seq": self.stamp.seq,
+            "ts_event": event.ts_event or self.stamp.ts_event or self.stamp.ts_send,
+            "ts_send": self.stamp.ts_send,
+            "ts_recv": self.stamp.ts_recv,
+        }
+        if symbol:
+            stamps["symbol"] = self.symbols[symbol]
+        return self.batch.add_object(replace(event, **stamps), symbol)
+
+    cdef int report(self, str kind, str detail, const Market* m, dict fields) except -1:
+        security_id = m.security_id if m != NULL else None
+        return self.emit(Health(0, 0, 0, 0, 0, kind, detail, security_id, **fields), m)
+
+    cdef int report_repeat(self, str kind, str detail, const Market* m) except -1:
+        """Report something that may come in floods: once it does, only as its count doubles."""
+        count = self.repeats[kind] = self.repeats.get(kind, 0) + 1
+        if count <= REPEATS_SHOWN or not count & (count - 1):
+            self.report(kind, detail, m, {"count": count})
+        return 0
