@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING
 from pitfeed.hooks import hookimpl
 
 if TYPE_CHECKING:
+    from pitfeed.engine.arbiter import Arbiter
+    from pitfeed.engine.books import BookBuilder
+    from pitfeed.engine.decoder import Decoder
     from pitfeed.transport import Transport
 
 
@@ -18,3 +21,25 @@ def pitfeed_transports() -> dict[str, type[Transport]]:
     from pitfeed.capture import CaptureTransport
 
     return {"capture": CaptureTransport}
+
+
+@hookimpl
+def pitfeed_arbiters() -> dict[str, type[Arbiter]]:
+    from pitfeed.engine.arbiter import Arbiter
+
+    return {"ab": Arbiter}
+
+
+@hookimpl
+def pitfeed_decoders() -> dict[str, type[Decoder]]:
+    from pitfeed.engine.decoder import Decoder
+    from pitfeed.engine.generic_decoder import GenericDecoder
+
+    return {"sbe": Decoder, "generic": GenericDecoder}
+
+
+@hookimpl
+def pitfeed_book_builders() -> dict[str, type[BookBuilder]]:
+    from pitfeed.engine.books import BookBuilder
+
+    return {"books": BookBuilder}

@@ -32,7 +32,9 @@ class Directory:
         security_id, time = instrument.security_id, instrument.ts_event
         if source == "incremental":
             self.last_definition_time = max(self.last_definition_time, time)
-        elif security_id in self.updated and (source == "file" or time <= self.updated[security_id]):
+        elif security_id in self.updated and (
+            source == "file" or time <= self.updated[security_id]
+        ):
             return False
         if source != "file":
             self.updated[security_id] = time

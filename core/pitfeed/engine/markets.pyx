@@ -38,7 +38,7 @@ cdef class Markets:
         free(self.dirty)
 
     cdef int grow(self) except -1:
-        cdef size_t size = max(256, 2 * (<size_t>self.mask + 1))
+        cdef Py_ssize_t size = max(256, 2 * (<Py_ssize_t>self.mask + 1))
         self.all = <Market**>checked(realloc(self.all, size * sizeof(Market*)))
         self.dirty = <Market**>checked(realloc(self.dirty, size * sizeof(Market*)))
         cdef Slot* slots = <Slot*>checked(calloc(size, sizeof(Slot)))

@@ -56,7 +56,10 @@ _REQUIRED = {
 
 _NO_GROUP = {
     **dict.fromkeys(("present", "needed", "header_size", "count_offset", "long_size"), 0),
-    **{"fixed_action": 0, "fixed_type": 0, "size_null": INT64_MAX, "trade_id_null": -1},
+    "fixed_action": 0,
+    "fixed_type": 0,
+    "size_null": INT64_MAX,
+    "trade_id_null": -1,
     **{role: -1 for role, _ in _ROLES.values()},
 }
 
