@@ -49,7 +49,7 @@ FIRST_BACKOFF_NS = SECOND // 2
 LONGEST_BACKOFF_NS = 30 * SECOND
 STEADY_NS = 60 * SECOND
 """A session that lasts this long resets the back-off."""
-RETRY_NEGOTIATE_NS = SECOND
+RETRY_NEGOTIATE_NS = 2 * SECOND
 MAX_REJECTS = 3
 MAX_REJECTS_AFTER_SUCCESS = 12
 """Enough to outlast a gateway that holds a dead connection's session for 60 s."""
