@@ -65,9 +65,18 @@ class Place(NamedTuple):
 class Fault(NamedTuple):
     place: Place
     message: str
+    certain: bool = True
+    """False if keys that are added later could cure it."""
 
     def __str__(self) -> str:
         return f"{self.place.path}: {self.message}" if self.place.path else self.message
+
+
+def is_null(value: object) -> bool:
+    """The word stays text until now because it is also the name of a sink."""
+    if isinstance(value, Text):
+        return not value.quoted and value.written in ("null", "Null", "NULL")
+    return value is None
 
 
 def fold(name: object) -> str:
@@ -87,7 +96,8 @@ def suggest(name: object, choices: Iterable[str]) -> str:
     close = close or [each for each in folded if each.startswith(fold(name) + "_")]
     if close:
         return f"did you mean {folded[close[0]]}?"
-    return f"use one of {', '.join(folded.values())}" if folded else "there are none to set"
+    listed = ", ".join(list(folded.values())[:24]) + (", ..." if len(folded) > 24 else "")
+    return f"use one of {listed}" if folded else "there are none to set"
 
 
 def show(value: object) -> str:
@@ -128,15 +138,15 @@ def members(annotation: Any) -> tuple[Any, ...]:
     return get_args(annotation) if get_origin(annotation) in (Union, UnionType) else (annotation,)
 
 
-def _is(annotation: Any, base: type) -> bool:
+def is_subclass(annotation: Any, base: type) -> bool:
     return isinstance(annotation, type) and issubclass(annotation, base)
 
 
-def _shape(annotation: Any) -> type:
+def shape(annotation: Any) -> type:
     kind = get_origin(bare(annotation)) or bare(annotation)
     if kind in _SEQUENCES:
         return list
-    return dict if kind in (dict, Mapping) or _is(kind, msgspec.Struct) else str
+    return dict if kind in (dict, Mapping) or is_subclass(kind, msgspec.Struct) else str
 
 
 class Reader:
@@ -150,14 +160,16 @@ class Reader:
         """Every file name that was read."""
         self.secret_files: list[str] = []
 
-    def fault(self, place: Place, message: str) -> None:
-        self.faults.append(Fault(place, message))
+    def fault(self, place: Place, message: str, *, certain: bool = True) -> Any:
+        """Returns None, to stand for the value that could not be read."""
+        self.faults.append(Fault(place, message, certain))
 
     def read(self, value: Any, annotation: Any, place: Place, *, path: bool = False) -> Any:
         """With `path`, a string is a file name."""
         if isinstance(value, Text) and value.problem:
             self.fault(place, value.problem)
             return None
+        value = None if is_null(value) else value
         before = len(self.faults)
         result = self._read(value, bare(annotation), place, path)
         if len(self.faults) == before:
@@ -167,10 +179,13 @@ class Reader:
                 message = str(error).replace("`$.", "`")
                 if isinstance(value, Text):
                     message = message.replace(repr(str(value)), show(value))
-                self.fault(place, message.replace("Expected", "expected", 1))
+                message = message.replace("Expected", "expected", 1)
+                self.fault(place, message, certain=not isinstance(value, Mapping))
         return result
 
-    def keys(self, value: Any, names: Iterable[str], place: Place, *, rest: bool = False) -> Any:
+    def keys(
+        self, value: Any, names: Iterable[str], place: Place, *, rest: bool = False
+    ) -> dict[str, tuple[Any, Place]]:
         """Each name in a mapping with its value and place. `rest` allows for other keys."""
         names = list(names)
         found: dict[str, tuple[Any, Place]] = {}
@@ -197,7 +212,7 @@ class Reader:
         origin = get_origin(kind) or kind
         if len(members(kind)) > 1:
             return self._union(value, members(kind), place, path)
-        if _is(kind, msgspec.Struct):
+        if is_subclass(kind, msgspec.Struct):
             return self._struct(value, kind, place)
         if kind is Secret:
             return self._secret(value, place)
@@ -211,30 +226,32 @@ class Reader:
             }
         if origin is Literal:
             return self._choice(value, {str(each): each for each in get_args(kind)}, place)
-        if _is(kind, Enum) and not isinstance(value, kind):
+        if is_subclass(kind, Enum) and not isinstance(value, kind):
             by_name = {each.name.lower(): each.value for each in kind}
             by_value = {str(each.value): each.value for each in kind}
-            choices = by_value if match(value, by_value) or _is(kind, str) else by_name
+            choices = by_value if match(value, by_value) or is_subclass(kind, str) else by_name
             return self._choice(value, choices, place)
-        if _is(kind, PurePath) or (path and kind is str):
+        if is_subclass(kind, PurePath) or (path and kind is str):
             return self._path(value, place)
         if kind in (int, float, bool, str):
             return self._scalar(value, kind, place)
+        if kind is Any and isinstance(value, Mapping | list):
+            return self._read(value, dict if isinstance(value, Mapping) else list, place, path)
         return _guess(value)
 
     def _union(self, value: Any, kinds: tuple[Any, ...], place: Place, path: bool) -> Any:
         if value is None and NoneType in kinds:
             return None
-        shape = dict if isinstance(value, Mapping) else list if type(value) in _SEQUENCES else str
+        form = dict if isinstance(value, Mapping) else list if type(value) in _SEQUENCES else str
         kinds = tuple(kind for kind in kinds if kind is not NoneType)
-        fitting = [kind for kind in kinds if _shape(kind) is shape] or list(kinds)
+        fitting = [kind for kind in kinds if shape(kind) is form] or list(kinds)
         # Any text is a string, so a string is the last resort unless the text was quoted.
         is_text = isinstance(value, str) and getattr(value, "quoted", True)
         fitting.sort(key=lambda kind: (bare(kind) is str) != is_text)
         for kind in fitting:
             if not self._trial(value, kind, place):
                 return self.read(value, kind, place, path=path)
-        if shape is str:  # A text for a list of them: say what the simplest form would be.
+        if form is str:  # A text for a list of them: say what the simplest form would be.
             return self.read(value, fitting[0], place, path=path)
         closest = min(fitting, key=lambda kind: self._trial(value, kind, place))
         return self.read(value, closest, place, path=path)
@@ -257,13 +274,14 @@ class Reader:
             result[name] = self.read(item, annotation, at, path=bool(_PATH_NAME.fullmatch(name)))
         for name, field in fields.items():
             if field.required and name not in found and isinstance(value, Mapping):
-                self.fault(place, f"{name} is missing: add `{name}: ...`")
+                self.fault(place, f"{name} is missing: add `{name}: ...`", certain=False)
         return result
 
     def _sequence(self, value: Any, kind: Any, place: Place, path: bool) -> Any:
         if value is None or isinstance(value, Mapping):
             return self.fault(place, f"expected a list, such as [a, b], but found {show(value)}")
-        items = list(value) if isinstance(value, _SEQUENCES[:4]) else [value]
+        several = isinstance(value, Iterable) and not isinstance(value, str | bytes)
+        items = list(value) if several else [value]
         kinds = get_args(kind) or (Any,)
         if get_origin(kind) is not tuple or kinds[-1] is Ellipsis:
             kinds = (kinds[0],) * len(items)
@@ -345,8 +363,8 @@ def _guess(value: Any) -> Any:
         return [_guess(item) for item in value]
     if not isinstance(value, Text):
         return value
-    if value.quoted:
-        return str(value)
+    if value.quoted or is_null(value):
+        return str(value) if value.quoted else None
     if _INTEGER.fullmatch(value):
         return int(value, 10)
     if _FLOAT.fullmatch(value):

@@ -126,9 +126,9 @@ class Registry:
                 self._broken(package, f"{hook} gave no mapping of classes: {_describe(error)}")
                 continue
             for kind, cls in classes.items():
-                defect = _defect(stage, cls) if isinstance(kind, str) else "is not named by a str"
-                if defect:
-                    self._broken(package, f"its {stage} {kind!r} {defect}")
+                problem = defect(stage, cls) if isinstance(kind, str) else "is not named by a str"
+                if problem:
+                    self._broken(package, f"its {stage} {kind!r} {problem}")
                 elif all(cls is not other.cls for other in offers.get(kind, ())):
                     offers.setdefault(kind, []).append(Plugin(cls, package))
         for kind, plugins in offers.items():
@@ -156,13 +156,14 @@ def _import(stage: str, path: str) -> type[Any]:
             f"cannot import {path}: {_describe(error)}. Install {module.partition('.')[0]}, "
             "or put its folder on PYTHONPATH"
         ) from error
-    if defect := _defect(stage, found):
-        raise InputError(f"{path} {defect}")
+    if problem := defect(stage, found):
+        raise InputError(f"{path} {problem}")
     cls: type[Any] = found
     return cls
 
 
-def _defect(stage: str, cls: Any) -> str | None:
+def defect(stage: str, cls: Any) -> str | None:
+    """Why a class cannot serve as that stage."""
     base = STAGES[stage].base
     if not isinstance(cls, type) or not issubclass(cls, getattr(import_module("pitfeed"), base)):
         return f"is not a subclass of pitfeed.{base}"

@@ -92,14 +92,15 @@ def _usage() -> str:
 @contextmanager
 def _log_to_stderr() -> Iterator[None]:
     logger = logging.getLogger("pitfeed")
-    handler, level = logging.StreamHandler(sys.stderr), logger.level
+    before = logger.handlers, logger.level, logger.propagate
+    handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("pitfeed: %(message)s"))
-    logger.addHandler(handler)
+    logger.handlers = [handler]
     logger.setLevel(logging.INFO)
     try:
         yield
     finally:
-        logger.removeHandler(handler)
+        logger.handlers, level, logger.propagate = before
         logger.setLevel(level)
 
 

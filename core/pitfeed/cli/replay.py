@@ -1,0 +1,89 @@
+"""`pitfeed replay`."""
+
+from enum import StrEnum
+from typing import Annotated, Any
+
+from typer import Option
+
+from pitfeed.cli import arguments
+from pitfeed.cli.run import execute
+from pitfeed.errors import InputError
+from pitfeed.options import Place, match
+from pitfeed.pipeline.shorthand import plan_replay
+from pitfeed.pipeline.stages import option_names
+from pitfeed.plugin_host import Registry
+
+
+class Runtime(StrEnum):
+    local = "local"
+    ray = "ray"
+
+
+def _only(flag: str, metavar: str, what: str) -> Any:
+    return Option(flag, metavar=metavar, help=f"Only {what}. May be repeated, or a list: A,B.")
+
+
+def command(
+    captures: arguments.Captures,
+    config: arguments.Config = None,
+    schema: arguments.Schema = None,
+    channel: arguments.Channels = None,
+    recovery: arguments.Recovery = "natural_refresh",
+    definitions: arguments.Definitions = None,
+    sink: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME[:PATH]",
+            help="Where events go, such as jsonl:out.jsonl. May be repeated. Default: summary.",
+        ),
+    ] = None,
+    event: Annotated[list[str] | None, _only("--event", "TYPE", "this type of event")] = None,
+    symbol: Annotated[list[str] | None, _only("--symbol", "SYMBOL", "this symbol")] = None,
+    product: Annotated[list[str] | None, _only("--product", "CODE", "this product")] = None,
+    security_id: Annotated[list[str] | None, _only("--security-id", "N", "this id")] = None,
+    start: Annotated[
+        str | None,
+        Option(metavar="TIME", help="From this time on, such as 2024-03-08T14:30:00Z."),
+    ] = None,
+    end: Annotated[str | None, Option(metavar="TIME", help="Up to this time.")] = None,
+    report: arguments.ReportFile = None,
+    runtime: Annotated[Runtime, Option(case_sensitive=False)] = Runtime.local,
+) -> None:
+    """Turn captures into books and events."""
+    registry = Registry.load()
+    lists = {"events": event, "symbols": symbol, "products": product, "security_ids": security_id}
+    chosen: dict[str, Any] = {
+        name: [each for value in values for each in value.split(",")]
+        for name, values in lists.items()
+        if values
+    }
+    chosen |= {"start": start, "end": end}
+    plan = plan_replay(
+        registry,
+        captures,
+        config=config,
+        schema=schema,
+        channels=channel,
+        recovery=recovery,
+        definitions=definitions,
+        sinks=[_sink(registry, each, chosen) for each in sink or ["summary"]],
+        runtime="ray" if runtime is Runtime.ray else "local",
+        report=report,
+    )
+    execute(plan, registry, report)
+
+
+def _sink(registry: Registry, text: str, chosen: dict[str, Any]) -> tuple[dict[str, Any], Place]:
+    """`NAME`, `NAME:PATH`, `module:Class` or `module:Class:PATH`."""
+    kind, _, path = text.partition(":")
+    name, _, rest = path.partition(":")
+    if not match(kind, registry.plugins("sink")) and name.isidentifier() and name[0].isupper():
+        kind, path = f"{kind}:{name}", rest
+    cls = registry.resolve("sink", kind)
+    takes_path = "path" in option_names(cls)
+    if path and not takes_path:
+        raise InputError(f"the {kind} sink takes no path: set its options in a pipeline file")
+    if not path and "path" in option_names(cls, required=True):
+        raise InputError(f"the {kind} sink needs a path: write --sink {kind}:PATH")
+    given = {key: value for key, value in chosen.items() if value is not None}
+    return {"kind": kind, **({"path": path} if path else {}), **given}, Place(f"--sink {kind}")

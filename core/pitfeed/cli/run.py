@@ -1,0 +1,56 @@
+"""`pitfeed run`."""
+
+import logging
+import sys
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from pitfeed import runtime
+from pitfeed.cli.arguments import PipelineFile, ReportFile
+from pitfeed.cli.progress import progress_bar
+from pitfeed.pipeline.files import share_pipes
+from pitfeed.pipeline.load import Plan, load
+from pitfeed.plugin_host import Registry
+from pitfeed.runtime import logs
+
+log = logging.getLogger("pitfeed")
+
+
+def command(pipeline: PipelineFile, report: ReportFile = None) -> None:
+    """Run a pipeline file until its input ends, or until SIGINT or SIGTERM."""
+    registry = Registry.load()
+    execute(load(pipeline, registry, report=report), registry, report)
+
+
+def execute(plan: Plan, registry: Registry, report: Path | None) -> None:
+    log.handlers.clear()
+    logs.configure(plan.pipeline.log_format)
+    for remark in plan.remarks:
+        if plan.pipeline.log_format == "json":
+            log.info(remark)
+        else:
+            print(remark, file=sys.stderr)
+    latest: dict[str, Any] | None = None
+    try:
+        with progress_bar(plan.pipeline, registry) as show:
+
+            def progress(so_far: dict[str, Any]) -> None:
+                nonlocal latest
+                latest = so_far
+                show(so_far)
+
+            latest = runtime.run(share_pipes(plan.pipeline), progress=progress, registry=registry)
+    finally:
+        # A run that failed is the one whose counters are wanted most.
+        if report is not None and latest is not None:
+            _write(latest, report)
+
+
+def _write(counters: dict[str, Any], path: Path) -> None:
+    text = msgspec.json.format(msgspec.json.encode(counters)).decode() + "\n"
+    if str(path) == "-":
+        sys.stdout.write(text)
+    else:
+        path.write_text(text, encoding="utf-8")

@@ -1,0 +1,190 @@
+"""Turns a pipeline file, or a mapping of the same shape, into a `Pipeline`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from pitfeed.channel_config import ChannelConfig
+from pitfeed.cme_config import load_config
+from pitfeed.errors import InputError
+from pitfeed.options import Fault, Place, Reader, convert, is_null
+from pitfeed.pipeline.channels import ChannelReader, Found
+from pitfeed.pipeline.files import Files
+from pitfeed.pipeline.model import MetricsSpec, Pipeline, RuntimeSpec, SinkSpec
+from pitfeed.pipeline.stages import Stage, as_mapping, read_sink
+from pitfeed.plugin_host import Registry
+from pitfeed.sbe import Schemas
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+SETTINGS: dict[str, Any] = {
+    "version": Literal[1],
+    "runtime": RuntimeSpec,
+    "cme_config": Path | None,
+    "schema": Path | None,
+    "metrics": MetricsSpec | None,
+    "log_format": Literal["text", "json"],
+}
+
+
+class Plan(NamedTuple):
+    pipeline: Pipeline
+    ready: list[tuple[Any, SinkSpec]]
+    """The sinks and functions that Python code handed over."""
+    remarks: list[str]
+    """Warnings, and what was inferred."""
+
+
+def load(
+    source: Source,
+    registry: Registry,
+    *,
+    sinks: Sequence[Any] = (),
+    report: Path | None = None,
+    runtime: Literal["ray", "local"] = "ray",
+) -> Plan:
+    """Raises one `InputError` with a line for every fault.
+
+    `sinks` are added to the pipeline's own, and `runtime` is used if the pipeline names none.
+    """
+    files, file = Files(), None
+    if isinstance(source, Mapping):
+        document, reader = {"version": 1, **source}, Reader(Path.cwd())
+    else:
+        from pitfeed.pipeline.yaml_file import read_yaml
+
+        file = Path(source)
+        reader = Reader(file.absolute().parent)
+        document, reader.faults = read_yaml(file)
+        files.add_input(file)
+        if not isinstance(document, Mapping):
+            what = "empty" if document is None else "not a mapping of keys to values"
+            raise InputError(f"{file}:1: this is {what}: a pipeline starts with `version: 1`")
+
+    top = reader.keys(document, [*SETTINGS, "defaults", "channels", "sinks"], Place(line=1))
+    settings = _read_settings(reader, top)
+    chosen = settings.get("runtime", RuntimeSpec(runtime))
+    for name in ("cme_config", "schema"):
+        if settings.get(name):
+            files.add_input(settings[name])
+    configs = _read_cme_files(reader, top, settings)
+    channels = ChannelReader(
+        reader,
+        registry,
+        files,
+        configs,
+        config_failed=configs is None and not is_null(top.get("cme_config", (None,))[0]),
+        on_cluster=chosen.address is not None,
+    )
+    specs = channels.read(top)
+
+    listed, at = top.get("sinks", (None, Place("sinks")))
+    listed = [] if listed is None else listed if isinstance(listed, list | tuple) else [listed]
+    entries = [(each, at.item(index, each)) for index, each in enumerate(listed)]
+    entries += [(each, Place(f"added sink {count}")) for count, each in enumerate(sinks, 1)]
+    named, ready = read_sinks(reader, registry, files, entries, channels.ids)
+    finish(reader, files, report, file)
+
+    schema = settings.get("schema")
+    pipeline = Pipeline(
+        specs,
+        named,
+        chosen,
+        schema=schema and str(schema),
+        metrics=settings.get("metrics"),
+        log_format=settings.get("log_format", "text"),
+    )
+    warnings = [Fault(place, f"warning: {message}") for place, message, _ in files.warnings]
+    return Plan(pipeline, ready, [*files.notes, *_lines(warnings, file)])
+
+
+def _read_settings(reader: Reader, top: Found) -> dict[str, Any]:
+    if "version" not in top:
+        reader.fault(Place(line=1), "version is missing: start the file with `version: 1`")
+    settings = {}
+    for name, (value, place) in top.items():
+        if name in SETTINGS:
+            before = len(reader.faults)
+            value = as_mapping(value) if name == "runtime" else value
+            value = reader.read(value, SETTINGS[name], place)
+            if len(reader.faults) == before:
+                settings[name] = convert(value, SETTINGS[name])
+    runtime = settings.get("runtime")
+    if runtime and runtime.kind == "local" and runtime.address is not None:
+        reader.fault(top["runtime"][1], "only Ray has an address: remove it, or write `kind: ray`")
+    return settings
+
+
+def _read_cme_files(
+    reader: Reader, top: Found, settings: dict[str, Any]
+) -> dict[int, ChannelConfig] | None:
+    try:
+        if settings.get("schema"):
+            Schemas.load(settings["schema"])
+    except InputError as error:
+        reader.fault(top["schema"][1], str(error))
+    try:
+        return load_config(settings["cme_config"]) if settings.get("cme_config") else None
+    except InputError as error:
+        reader.fault(top["cme_config"][1], str(error))
+        return None
+
+
+def read_sinks(
+    reader: Reader,
+    registry: Registry,
+    files: Files,
+    entries: Sequence[tuple[Any, Place]],
+    channels: Iterable[int],
+) -> tuple[tuple[SinkSpec, ...], list[tuple[Any, SinkSpec]]]:
+    """Those that are named by kind, and those that are ready-made."""
+    named, ready = [], []
+    names: dict[str, Place] = {}
+    channels = sorted(channels)
+    for value, place in entries or [("summary", Place("sinks"))]:
+        result = read_sink(reader, registry, value, place)
+        if result is None:
+            continue
+        spec, stage = result
+        if spec.name is not None and names.setdefault(spec.name, place) is not place:
+            reader.fault(place, f"{names[spec.name].path} has the same name: rename one")
+        for number in spec.filter.channels or ():
+            if channels and number not in channels:
+                among = ", ".join(map(str, channels))
+                reader.fault(place, f"channel {number} is not in the pipeline: use one of {among}")
+        if isinstance(stage, Stage):
+            files.add_sink(stage)
+            named.append(spec)
+        else:
+            ready.append((stage, spec))
+    return tuple(named), ready
+
+
+def finish(reader: Reader, files: Files, report: Path | None, file: Path | None = None) -> None:
+    """Check the outputs, and raise if there has been any fault."""
+    for path in reader.secret_files:
+        files.add_input(path)
+    if report is not None and str(report) != "-":
+        place = Place("--report")
+        files.add_output(place, report, "report")
+        if report.is_dir():
+            reader.fault(place, f"{report} is a folder: name a file")
+        elif not os.access(report if report.exists() else report.absolute().parent, os.W_OK):
+            reader.fault(place, f"cannot write {report}: check that its folder exists")
+    if lines := _lines(reader.faults + files.clashes(), file):
+        count = [f"{file or 'the pipeline'} has {len(lines)} faults"] if len(lines) > 1 else []
+        raise InputError("\n".join(count + lines))
+
+
+def _lines(faults: list[Fault], file: Path | None) -> list[str]:
+    """In file order, with a fault in `defaults` given once however many channels inherit it."""
+    lines: dict[object, str] = {}
+    for fault in sorted(faults, key=lambda fault: fault.place.line):
+        path, line = fault.place
+        inherited = line and path.startswith(("defaults", "channels"))
+        key = line, fault.message, path.rpartition(".")[2] if inherited else path
+        lines.setdefault(key, f"{file}:{line}: {fault}" if file and line else str(fault))
+    return list(lines.values())

@@ -1,0 +1,61 @@
+"""The pipeline that `pitfeed replay` and `pitfeed.replay` stand for."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from pitfeed.capture import discover
+from pitfeed.cme_config import load_config
+from pitfeed.options import Place, Reader
+from pitfeed.pipeline.channels import ChannelId
+from pitfeed.pipeline.files import Files
+from pitfeed.pipeline.load import Plan, finish, read_sinks
+from pitfeed.pipeline.model import ChannelSpec, Pipeline, RuntimeSpec, StageSpec
+from pitfeed.pipeline.stages import read_stage
+from pitfeed.plugin_host import Registry
+from pitfeed.sbe import Schemas
+
+FileName = str | os.PathLike[str]
+
+
+def plan_replay(
+    registry: Registry,
+    paths: FileName | Sequence[FileName],
+    *,
+    config: FileName | None = None,
+    schema: FileName | None = None,
+    channels: int | Sequence[int] | None = None,
+    recovery: str | Mapping[str, Any] | None = None,
+    definitions: FileName | Sequence[FileName] | None = None,
+    sinks: Sequence[tuple[Any, Place]],
+    runtime: Literal["ray", "local"] = "local",
+    report: Path | None = None,
+) -> Plan:
+    reader, files = Reader(Path.cwd()), Files()
+    captures = reader.read(paths, list[Path], Place("paths"))
+    secdefs = reader.read(definitions or [], list[Path], Place("definitions"))
+    config = reader.read(config, Path | None, Place("config"))
+    schema = reader.read(schema, Path | None, Place("schema"))
+    wanted = reader.read([] if channels is None else channels, list[ChannelId], Place("channels"))
+    if captures == []:
+        reader.fault(Place("paths"), "there are no captures: name a file, a folder or a glob")
+    for _, path in reader.paths:
+        files.add_input(path)
+    strategy = read_stage(
+        reader, registry, "recovery", recovery, Place("recovery"), default="natural_refresh"
+    )
+    named, ready = read_sinks(reader, registry, files, sinks, ())
+    finish(reader, files, report)
+    assert strategy is not None
+
+    if schema:
+        Schemas.load(schema)
+    found = discover(captures, load_config(config) if config else None, tuple(wanted))
+    captures = [str(path) for path in found.paths]
+    transport = StageSpec("capture", {"paths": captures, "definitions": secdefs})
+    specs = tuple(ChannelSpec(each, transport, strategy.spec) for each in found.channels.values())
+    pipeline = Pipeline(specs, named, RuntimeSpec(runtime), schema and os.fspath(schema))
+    return Plan(pipeline, ready, list(found.notes))
