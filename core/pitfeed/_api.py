@@ -54,6 +54,8 @@ from pitfeed.feeds import (
 from pitfeed.hooks import hookimpl
 from pitfeed.packets import Packets
 from pitfeed.pcap_writer import PcapWriter
+from pitfeed.pipeline.api import run, run_async
+from pitfeed.playback.playback import OrderBook, Playback, replay
 from pitfeed.secret import Secret
 from pitfeed.sink import Sink
 from pitfeed.transport import Transport
@@ -120,4 +122,14 @@ __all__ = [
     "WorkupOrder",
     "hookimpl",
     "require",
+    "Packets",
+    "PcapWriter",
+    "run",
+    "run_async",
+    "OrderBook",
+    "Playback",
+    "replay",
+    "Secret",
+    "Sink",
+    "Transport",
 ]

@@ -1,0 +1,48 @@
+from collections.abc import Callable, Collection, Iterable
+from typing import Self, final
+
+from pitfeed.batch import EventBatch
+from pitfeed.events import AnyEvent, Book, BookKind, Instrument, Order, State
+
+@final
+class Shelf:
+    """One instrument's books."""
+
+    @property
+    def symbol(self) -> str | None: ...
+    def book(self, kind: BookKind) -> Book | None: ...
+    def orders(self) -> tuple[State, list[Order]] | None:
+        """The event that last set each resting order. None before any order event."""
+
+@final
+class Cursor:
+    """A place in one channel's events."""
+
+    def __init__(self, fetch: Callable[[], EventBatch | None]) -> None:
+        """`fetch` gives the next batch, or None at the end."""
+
+    @property
+    def seq(self) -> int:
+        """That of the last event passed, or -1."""
+
+    def known(self) -> tuple[dict[int, Shelf], dict[int, Instrument], dict[str, int]]:
+        """The books and definitions by security id, and the ids by symbol."""
+
+@final
+class Merge:
+    """Yields the events of `types` by `ts_recv`, keeping each channel's own order."""
+
+    def __init__(self, cursors: Iterable[Cursor], types: Collection[str] | None) -> None: ...
+    @property
+    def time(self) -> int:
+        """The latest `ts_recv` passed, or -1."""
+
+    def __iter__(self) -> Self: ...
+    def __next__(self) -> AnyEvent: ...
+    def seek_time(self, time: int) -> bool:
+        """Pass the events before `time`. False if that leaves none."""
+
+    def seek_seq(self, cursor: Cursor, seq: int) -> bool:
+        """Pass the events before that channel's first with at least this `seq`."""
+
+    def stop(self) -> None: ...

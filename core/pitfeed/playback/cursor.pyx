@@ -1,0 +1,256 @@
+"""Walks several channels' batches in time order, and knows the books at the point reached.
+
+Records become Python objects only when they are yielded or asked for. The books are brought up to
+date from the records once a batch, or when someone looks.
+"""
+
+cimport cython
+from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
+from libc.stdint cimport int32_t, int64_t, uint32_t
+from libc.string cimport memcpy
+
+from pitfeed.batch.batch cimport EventBatch
+from pitfeed.batch.records cimport *
+
+from pitfeed.batch import names
+from pitfeed.errors import PitfeedError
+from pitfeed.events import EVENT_TYPES
+
+cdef uint32_t ALL_TYPES = (1 << len(EVENT_TYPES)) - 1
+
+
+@cython.final
+@cython.no_gc
+cdef class Shelf:
+    """One instrument's books, as the records that last described them."""
+
+    cdef int channel
+    cdef readonly object symbol
+    cdef list books  # A batch of one record, or None, for each kind.
+    cdef dict resting  # Order id to record.
+    cdef int order_state
+
+    def __cinit__(self, int channel):
+        self.channel = channel
+        self.books = [None] * len(names.BOOKS)
+        self.resting = {}
+        self.order_state = -1
+
+    cdef EventBatch empty(self):
+        cdef EventBatch batch = EventBatch.__new__(EventBatch)
+        batch.channel = self.channel
+        return batch
+
+    cdef inline int put_book(self, const Header* record) except -1:
+        cdef EventBatch kept = <EventBatch>self.books[record.kind]
+        if kept is None:
+            kept = self.books[record.kind] = self.empty()
+        kept.size = kept.count = 0
+        append(kept, record)
+        return 0
+
+    cdef inline int put_order(self, const Header* record) except -1:
+        # Part of the way through an exchange event, the book is one that the exchange never had.
+        self.order_state = record.state if record.last else max(record.state, <int>PROVISIONAL)
+        if record.action == CLEAR:
+            self.resting.clear()
+        elif record.action == DELETE:
+            self.resting.pop((<OrderRecord*>record).order_id, None)
+        else:
+            self.resting[(<OrderRecord*>record).order_id] = PyBytes_FromStringAndSize(
+                <char*>record, sizeof(OrderRecord)
+            )
+        return 0
+
+    def book(self, kind):
+        cdef EventBatch kept = self.books[names.BOOKS.index(kind)]
+        if kept is None:
+            return None
+        kept.symbols = [self.symbol]
+        return next(iter(kept))
+
+    def orders(self):
+        if self.order_state < 0:
+            return None
+        cdef EventBatch batch = self.empty()
+        batch.symbols = [self.symbol]
+        for record in self.resting.values():
+            append(batch, <Header*>PyBytes_AS_STRING(record))
+        return names.STATES[self.order_state], list(batch)
+
+
+cdef inline int append(EventBatch batch, const Header* record) except -1:
+    """Into a batch whose only symbol is the instrument's."""
+    cdef Header* added = batch.add(record.length)
+    memcpy(added, record, record.length)
+    added.symbol = 0
+    return 0
+
+
+@cython.final
+cdef class Cursor:
+    """A place in one channel's events."""
+
+    cdef object fetch, unpacker
+    cdef EventBatch batch
+    cdef Py_ssize_t offset, passed, folded
+    cdef bint interrupted
+    cdef dict shelves, instruments, ids
+    cdef readonly int64_t seq
+
+    def __cinit__(self, fetch):
+        self.fetch = fetch
+        self.batch = EventBatch.__new__(EventBatch)
+        self.shelves, self.instruments, self.ids = {}, {}, {}
+        self.seq = -1
+
+    cdef inline const Header* head(self) noexcept:
+        return <Header*>(self.batch.data + self.offset)
+
+    cdef inline void advance(self) noexcept:
+        self.seq = self.head().seq
+        self.offset += self.head().length
+        self.passed += 1
+
+    cdef int fill(self) except -1:
+        """Whether there is an event at the head."""
+        while self.offset >= self.batch.size:
+            if self.fetch is None:
+                return False
+            if self.interrupted:
+                raise PitfeedError("this replay was interrupted while reading: start a new one")
+            self.fold()
+            self.interrupted = True
+            batch = self.fetch()
+            self.interrupted = False
+            if batch is None:
+                self.fetch = None
+            else:
+                self.batch, self.unpacker = batch, None
+                self.offset = self.passed = self.folded = 0
+        return True
+
+    cdef int fold(self) except -1:
+        cdef const Header* record
+        cdef Shelf shelf = None
+        cdef int32_t shelved = 0
+        while self.folded < self.offset:
+            record = <Header*>(self.batch.data + self.folded)
+            self.folded += record.length
+            if record.type == BOOK or record.type == ORDER:
+                if shelf is None or record.security_id != shelved:
+                    shelf, shelved = self.shelf(record), record.security_id
+                if record.type == BOOK:
+                    shelf.put_book(record)
+                else:
+                    shelf.put_order(record)
+            elif record.type == INSTRUMENT:
+                self.define(self.batch.objects[(<ObjectRecord*>record).index])
+                shelf = None
+        return 0
+
+    cdef inline Shelf shelf(self, const Header* record):
+        security_id = <object>record.security_id
+        cdef Shelf shelf = <Shelf>self.shelves.get(security_id)
+        if shelf is None:
+            shelf = self.shelves[security_id] = Shelf(self.batch.channel)
+        shelf.symbol = self.batch.symbols[record.symbol]
+        return shelf
+
+    cdef int define(self, instrument) except -1:
+        security_id = instrument.security_id
+        before = self.instruments.pop(security_id, None)
+        if before is not None and self.ids.get(before.symbol) == security_id:
+            del self.ids[before.symbol]
+        if instrument.action == "delete":
+            self.shelves.pop(security_id, None)
+            return 0
+        self.instruments[security_id] = instrument
+        self.ids[instrument.symbol] = security_id
+        if security_id in self.shelves:
+            (<Shelf>self.shelves[security_id]).symbol = instrument.symbol
+        return 0
+
+    def known(self):
+        self.fold()
+        return self.shelves, self.instruments, self.ids
+
+
+@cython.final
+cdef class Merge:
+    cdef list cursors
+    cdef object types
+    cdef uint32_t mask
+    cdef Cursor leader
+    cdef int64_t runner_up  # The leader stays ahead while its events are earlier than this.
+    cdef readonly int64_t time
+
+    def __cinit__(self, cursors, types):
+        self.cursors, self.types, self.time = list(cursors), types, -1
+        for code, name in enumerate(EVENT_TYPES):
+            if types is None or name in types:
+                self.mask |= 1 << <int>code
+
+    cdef inline int lead(self) except -1:
+        """Make `leader` the cursor with the earliest event, if any event is left."""
+        if (
+            self.leader is not None
+            and self.leader.offset < self.leader.batch.size
+            and self.leader.head().ts_recv < self.runner_up
+        ):
+            return True
+        return self.elect()
+
+    cdef int elect(self) except -1:
+        cdef Cursor cursor, leader = None
+        cdef int64_t time, earliest = NULL64, runner_up = NULL64
+        self.leader = None
+        for cursor in self.cursors:
+            if cursor.fill():
+                time = cursor.head().ts_recv
+                if leader is None or time < earliest:
+                    leader, earliest, runner_up = cursor, time, earliest
+                elif time < runner_up:
+                    runner_up = time
+        self.leader, self.runner_up = leader, runner_up
+        return leader is not None
+
+    cdef inline void advance(self) noexcept:
+        self.time = max(self.time, self.leader.head().ts_recv)
+        self.leader.advance()
+
+    def __iter__(self):
+        return self
+
+    def __next__(self):
+        cdef Cursor cursor
+        while self.lead():
+            cursor = self.leader
+            if self.mask >> cursor.head().type & 1:
+                if cursor.unpacker is None:
+                    rest = cursor.batch.skip(cursor.passed) if cursor.passed else cursor.batch
+                    rest = rest if self.mask == ALL_TYPES else rest.select(self.types)
+                    cursor.unpacker = iter(rest)
+                self.advance()
+                return next(cursor.unpacker)
+            self.advance()
+        raise StopIteration
+
+    def seek_time(self, int64_t time):
+        while self.lead():
+            if self.leader.head().ts_recv >= time:
+                return True
+            self.leader.unpacker = None
+            self.advance()
+        return False
+
+    def seek_seq(self, Cursor cursor not None, int64_t seq):
+        while self.lead():
+            if self.leader is cursor and cursor.head().seq >= seq:
+                return True
+            self.leader.unpacker = None
+            self.advance()
+        return False
+
+    def stop(self):
+        self.cursors, self.leader = [], None

@@ -1,0 +1,262 @@
+"""`replay` and what it returns."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self, get_args
+
+import msgspec
+
+from pitfeed.errors import InputError
+from pitfeed.events import EVENT_TYPES, AnyEvent, Book, BookKind, Instrument, Order, State
+from pitfeed.extras import require
+from pitfeed.playback import tables
+from pitfeed.playback.cursor import Cursor, Merge, Shelf
+from pitfeed.playback.tables import Prices
+from pitfeed.times import Time, to_nanoseconds
+
+if TYPE_CHECKING:
+    from pitfeed.pipeline.load import Plan
+    from pitfeed.pipeline.shorthand import FileName
+    from pitfeed.playback.reading import Reading
+    from pitfeed.plugin_host import Registry
+
+log = logging.getLogger(__name__)
+
+
+class OrderBook(msgspec.Struct, frozen=True):
+    """Resting orders, best price first and then by priority, each as its latest event."""
+
+    security_id: int
+    symbol: str | None
+    state: State
+    """Part of the way through an exchange event's orders, it is `provisional` at best."""
+    bids: tuple[Order, ...]
+    asks: tuple[Order, ...]
+
+
+def replay(
+    paths: FileName | Sequence[FileName],
+    *,
+    config: FileName | None = None,
+    schema: FileName | None = None,
+    channels: int | Sequence[int] | None = None,
+    recovery: str | Mapping[str, Any] | None = None,
+    definitions: FileName | Sequence[FileName] | None = None,
+    events: str | Sequence[str] | None = None,
+    symbols: str | Sequence[str] | None = None,
+    products: str | Sequence[str] | None = None,
+    security_ids: int | Sequence[int] | None = None,
+    start: Time | None = None,
+    end: Time | None = None,
+) -> Playback:
+    """Open captures: files, folders or globs. The keywords are those of `pitfeed replay`.
+
+    `events` narrows only what iteration yields, so the current books are there whatever it says.
+    """
+    from pitfeed.options import Place
+    from pitfeed.pipeline.files import share_pipes
+    from pitfeed.pipeline.shorthand import plan_replay
+    from pitfeed.plugin_host import Registry
+
+    wanted = {
+        "kind": Playback.__next__,  # The reader stands where a sink would.
+        "events": events,
+        "symbols": symbols,
+        "products": products,
+        "security_ids": security_ids,
+        "start": start,
+        "end": end,
+    }
+    registry = Registry.load()
+    plan = plan_replay(
+        registry,
+        paths,
+        config=config,
+        schema=schema,
+        channels=channels,
+        recovery=recovery,
+        definitions=definitions,
+        sinks=[(wanted, Place())],
+    )
+    for remark in plan.remarks:
+        log.info("%s", remark)
+    return Playback(plan._replace(pipeline=share_pipes(plan.pipeline, always=True)), registry)
+
+
+class Playback:
+    """An iterator of events by `ts_recv`, which knows the books at the point it has reached.
+
+    `pitfeed.replay` makes one.
+    """
+
+    def __init__(self, plan: Plan, registry: Registry) -> None:
+        from pitfeed.runtime.plan import load_schemas
+
+        self._specs = sorted(plan.pipeline.channels, key=lambda spec: spec.id)
+        self._registry = registry
+        self._schemas = load_schemas(plan.pipeline.schema)
+        wanted = plan.ready[0][1].filter
+        self._wanted = msgspec.structs.replace(wanted, events=None)
+        self._readings = dict(zip((spec.id for spec in self._specs), self._open(), strict=True))
+        self._cursors = {number: Cursor(each.fetch) for number, each in self._readings.items()}
+        self._merge = Merge(self._cursors.values(), wanted.events)
+        self.channels: tuple[int, ...] = tuple(self._readings)
+        self.notes: tuple[str, ...] = tuple(plan.remarks)
+        """What was inferred about channels and feeds."""
+
+    def _open(self) -> Iterator[Reading]:
+        """A new pass over each channel."""
+        from pitfeed.playback.reading import Reading
+
+        unmet: list[set[str | int]] = []
+        channels = len(self._specs)
+
+        def ended(names: set[str | int]) -> None:
+            unmet.append(names)
+            if len(unmet) == channels and (missing := set.intersection(*unmet)):
+                log.warning(
+                    "no instrument matches %s (symbols and products need definitions)",
+                    ", ".join(sorted(map(str, missing))),
+                )
+
+        for spec in self._specs:
+            yield Reading(spec, self._registry, self._schemas, self._wanted, ended)
+
+    def __iter__(self) -> Iterator[AnyEvent]:
+        return self._merge
+
+    def __next__(self) -> AnyEvent:
+        return next(self._merge)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Playback of channels {list(self.channels)}, time={self.time}>"
+
+    def close(self) -> None:
+        """End the iteration and release the files, as reaching the end does."""
+        self._merge.stop()
+        for reading in self._readings.values():
+            reading.close()
+
+    def report(self) -> dict[str, Any]:
+        """The counters, as `--report` gives them. They run up to a batch ahead of iteration."""
+        return {"channels": {str(n): reading.report() for n, reading in self._readings.items()}}
+
+    @property
+    def time(self) -> int | None:
+        """The latest `ts_recv` that has been passed."""
+        return None if self._merge.time < 0 else self._merge.time
+
+    def seek(
+        self, time: Time | None = None, *, seq: int | None = None, channel: int | None = None
+    ) -> bool:
+        """Go forward to just before the first event of that time or packet, or of a later one.
+
+        Returns False if the captures end first. `seq` needs a `channel` if there are several.
+        """
+        backwards = "a replay only goes forward, so start a new one"
+        if time is not None and seq is None and channel is None:
+            target = to_nanoseconds(time)
+            if target < self._merge.time:
+                raise InputError(f"the time {time} has passed: {backwards}")
+            return self._merge.seek_time(target)
+        if seq is None or time is not None:
+            raise InputError("seek takes either a time, or a seq with its channel")
+        if channel is None and len(self.channels) == 1:
+            channel = self.channels[0]
+        if channel is None or channel not in self._cursors:
+            raise InputError(f"say which channel's packet: one of {list(self.channels)}")
+        if seq < self._cursors[channel].seq:
+            raise InputError(f"packet {seq} has passed: {backwards}")
+        return self._merge.seek_seq(self._cursors[channel], seq)
+
+    @property
+    def instruments(self) -> dict[int, Instrument]:
+        """The definitions in force, by security id."""
+        return {
+            security_id: instrument
+            for cursor in self._cursors.values()
+            for security_id, instrument in cursor.known()[1].items()
+        }
+
+    def book(self, instrument: str | int, kind: BookKind = "outright") -> Book | None:
+        """The latest book of a symbol or a security id, if it has had one."""
+        _check("kind", kind, _BOOK_KINDS)
+        found = self._find(instrument)
+        return found[1].book(kind) if found else None
+
+    def books(self, kind: BookKind = "outright") -> dict[int, Book]:
+        """The latest book of every instrument that has had one, by security id."""
+        _check("kind", kind, _BOOK_KINDS)
+        return {
+            security_id: book
+            for cursor in self._cursors.values()
+            for security_id, shelf in cursor.known()[0].items()
+            if (book := shelf.book(kind)) is not None
+        }
+
+    def orders(self, instrument: str | int) -> OrderBook | None:
+        """The order book of a symbol or a security id, if it has had an order event."""
+        if (found := self._find(instrument)) is None:
+            return None
+        security_id, shelf, definition = found
+        if (resting := shelf.orders()) is None:
+            return None
+        state, orders = resting
+
+        def side(name: str, sign: int) -> tuple[Order, ...]:
+            def rank(order: Order) -> tuple[object, ...]:
+                price = sign * (order.price or 0)
+                return price, order.priority is None, order.priority, order.order_id
+
+            return tuple(sorted((order for order in orders if order.side == name), key=rank))
+
+        sign = -1 if definition and definition.inverted else 1
+        return OrderBook(security_id, shelf.symbol, state, side("bid", -sign), side("ask", sign))
+
+    def _find(self, instrument: str | int) -> tuple[int, Shelf, Instrument | None] | None:
+        for cursor in self._cursors.values():
+            shelves, definitions, ids = cursor.known()
+            security_id = ids.get(instrument) if isinstance(instrument, str) else instrument
+            if security_id is not None and security_id in shelves:
+                return security_id, shelves[security_id], definitions.get(security_id)
+        return None
+
+    def tables(self, *types: str, prices: Prices = "integer") -> dict[str, Any]:
+        """A `pyarrow.Table` for each of these event types, or for every type, from one pass.
+
+        The pass is its own: it covers `start` to `end` wherever iteration stands. `prices` are
+        integers in units of 1e-9, or display prices as exact decimals or as floats.
+        """
+        for name in types:
+            _check("type", name, tuple(EVENT_TYPES))
+        _check("prices", prices, get_args(Prices))
+        return tables.read_tables(self._open(), types or list(EVENT_TYPES), prices)
+
+    def to_arrow(self, type: str, *, prices: Prices = "integer") -> Any:
+        """One event type as a `pyarrow.Table`. See `tables`."""
+        return self.tables(type, prices=prices)[type]
+
+    def to_pandas(self, type: str, *, prices: Prices = "integer") -> Any:
+        """One event type as a `pandas.DataFrame`, with nullable integers. See `tables`."""
+        require("pandas", "pandas")
+        return tables.to_pandas(self.to_arrow(type, prices=prices))
+
+    def to_polars(self, type: str, *, prices: Prices = "integer") -> Any:
+        """One event type as a `polars.DataFrame`. See `tables`."""
+        return require("polars", "polars").from_arrow(self.to_arrow(type, prices=prices))
+
+
+_BOOK_KINDS = get_args(BookKind)
+
+
+def _check(name: str, value: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} cannot be {value!r}: use one of {', '.join(choices)}")
