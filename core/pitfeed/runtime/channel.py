@@ -88,6 +88,8 @@ class Channel:
             packets, now = self._backlog.take(until), min(now, until - 1)
             if self._backlog.next_ts is None:
                 self._backlog = None
+            elif not engine.seq:
+                now = 0  # The engine's timers run from its first packet, not from `until`.
         batch = engine.process(packets, now)
         self.busy = len(packets) > 0
         if requests := engine.take_requests():
