@@ -19,8 +19,9 @@ if TYPE_CHECKING:
 @hookimpl
 def pitfeed_transports() -> dict[str, type[Transport]]:
     from pitfeed.capture import CaptureTransport
+    from pitfeed.simulator.transport import SimulatorTransport
 
-    return {"capture": CaptureTransport}
+    return {"capture": CaptureTransport, "simulator": SimulatorTransport}
 
 
 @hookimpl
