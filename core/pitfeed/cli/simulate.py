@@ -1,16 +1,19 @@
 """`pitfeed simulate`"""
 
 import logging
+import time
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
+from pitfeed.cme_config import write_config
 from pitfeed.errors import InputError
 from pitfeed.simulator import Faults, Scenario, Simulation, write_capture
 from pitfeed.simulator.addresses import LABEL
 from pitfeed.simulator.faults import FAULT_NAMES
-from pitfeed.simulator.scenario import Profile
+from pitfeed.simulator.scenario import MONDAY_OPEN_NS, Profile
+from pitfeed.simulator.server import DEFAULT_PORT, LOOPBACK, Server
 
 log = logging.getLogger("pitfeed")
 
@@ -18,7 +21,10 @@ FAULT_HELP = f"What goes wrong; may be repeated. One of {', '.join(FAULT_NAMES)}
 
 
 def command(
-    out: Annotated[Path, Option(metavar="PCAP", help="Write a capture.")],
+    out: Annotated[Path | None, Option(metavar="PCAP", help="Write a capture.")] = None,
+    serve: Annotated[
+        bool, Option("--serve", help="Send live over loopback, and serve TCP replay.")
+    ] = False,
     config: Annotated[
         Path | None,
         Option(metavar="XML", help="Where to describe the feeds. [default: config.xml]"),
@@ -29,8 +35,12 @@ def command(
         list[int] | None, Option(metavar="N", help="May be repeated. [default: 310]")
     ] = None,
     packets: Annotated[
-        int, Option(help="Incremental packets of each channel. Three snapshot loops follow.")
-    ] = 2000,
+        int | None,
+        Option(
+            help="Incremental packets of each channel. Three snapshot loops follow. "
+            "[default: 2000, or a minute's worth with --serve]"
+        ),
+    ] = None,
     instruments: Annotated[int, Option(help="Instruments of each channel.")] = 6,
     resting_orders: Annotated[int, Option(help="Orders in the deepest book.")] = 48,
     packets_per_second: Annotated[int, Option(help="The mean incremental rate.")] = 1000,
@@ -41,8 +51,21 @@ def command(
         bool,
         Option("--plain", help="Only New, Change and Delete, in the mix of a real channel."),
     ] = False,
+    port: Annotated[
+        int, Option(help="With --serve: the first of ten ports a channel.")
+    ] = DEFAULT_PORT,
+    multicast: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="With --serve: send multicast on this interface."),
+    ] = None,
 ) -> None:
     """Simulate the exchange, into a capture or over sockets."""
+    if bool(out) == serve:
+        raise InputError("give either --out PCAP or --serve")
+    if out and (multicast or port != DEFAULT_PORT):
+        raise InputError("--port and --multicast go with --serve")
+    if packets is None:
+        packets = 60 * max(1, packets_per_second) if serve else 2000
     scenario = Scenario(
         seed=seed,
         profile=profile,
@@ -53,13 +76,33 @@ def command(
         join_at=join_at,
         loops=loops,
         plain=plain,
+        start_ns=time.time_ns() if serve else MONDAY_OPEN_NS,
     )
     faults = Faults.parse(fault or (), seed, packets)
     simulations = [Simulation(scenario, channel=each, faults=faults) for each in channel or [310]]
-    config = config or out.with_name("config.xml")
+    config = config or (out.parent if out else Path()) / "config.xml"
     _spare_real_config(config)
-    count = write_capture(out, *simulations, config=config)
-    log.info("wrote %s datagrams to %s, and %s", f"{count:,}", out, config)
+    if not out:
+        with Server(*simulations, port=port, multicast=multicast) as server:
+            write_config(config, server.configs)
+            _announce(server, config)
+            log.info("sent %s datagrams", f"{server.run():,}")
+    elif out.resolve() == config.resolve():
+        raise InputError(f"the capture and its configuration cannot both be {out}")
+    else:
+        count = write_capture(out, *simulations, config=config)
+        log.info("wrote %s datagrams to %s, and %s", f"{count:,}", out, config)
+
+
+def _announce(server: Server, config: Path) -> None:
+    log.info("sending the feeds that %s describes", config)
+    for channel, port in server.gateway_ports.items():
+        (account,) = server.gateways[channel].accounts.values()
+        log.info(
+            f"channel {channel}: conflated TCP on {LOOPBACK}:{port} takes session "
+            f"{account.session}, firm {account.firm} and the public test keys "
+            f"{account.access_key_id} (access) and {account.secret_key} (secret)"
+        )
 
 
 def _spare_real_config(path: Path) -> None:

@@ -1,10 +1,7 @@
 """A seeded exchange that sends real MDP 3.0 packets and knows its own books."""
 
-from pitfeed.simulator.capture import write_capture
-from pitfeed.simulator.faults import Faults, Outage
-from pitfeed.simulator.scenario import Scenario
-from pitfeed.simulator.simulation import Simulation
-from pitfeed.simulator.truth import Datagram, ExchangeEvent, TrueBook, TrueTrade, Truth
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 __all__ = [
     "Datagram",
@@ -12,9 +9,27 @@ __all__ = [
     "Faults",
     "Outage",
     "Scenario",
+    "Server",
     "Simulation",
     "TrueBook",
     "TrueTrade",
     "Truth",
     "write_capture",
 ]
+
+if TYPE_CHECKING:
+    from pitfeed.simulator.capture import write_capture
+    from pitfeed.simulator.faults import Faults, Outage
+    from pitfeed.simulator.scenario import Scenario
+    from pitfeed.simulator.server import Server
+    from pitfeed.simulator.simulation import Simulation
+    from pitfeed.simulator.truth import Datagram, ExchangeEvent, TrueBook, TrueTrade, Truth
+else:
+
+    def __getattr__(name: str) -> object:
+        # Looking up any transport imports this package, and a replay should not pay for all of it.
+        if name in __all__:
+            for module in "faults", "scenario", "truth", "simulation", "capture", "server":
+                if found := getattr(import_module(f"{__name__}.{module}"), name, None):
+                    return found
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -21,7 +21,8 @@ class Network:
         self._rng = Random(f"{scenario.seed}/{scenario.channel}/network")
         self._random = self._rng.random
         self._faulty = faults != type(faults)()
-        self._gap_ns = gap = scenario.gap_ns
+        self._gap_ns = scenario.gap_ns
+        gap = min(scenario.gap_ns, 1_000_000)
         # The loops take a shorter path, so that a snapshot can be ahead of the incrementals.
         self._latency_ns = [
             1000 + int(gap * (self._rng.uniform(0.3, 0.33) if feed in INCREMENTALS else 0.03))

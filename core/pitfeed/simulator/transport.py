@@ -10,7 +10,6 @@ from pitfeed.packets import Packets
 from pitfeed.sbe import Schemas
 from pitfeed.simulator.faults import Faults
 from pitfeed.simulator.scenario import Profile, Scenario
-from pitfeed.simulator.simulation import Simulation
 from pitfeed.transport import Transport
 
 _BATCH = 256
@@ -38,6 +37,8 @@ class SimulatorTransport(Transport):
     live = False
 
     def __init__(self, options: Options, channel: ChannelConfig, schemas: Schemas) -> None:
+        from pitfeed.simulator.simulation import Simulation
+
         self._simulation = Simulation(_scenario(options, channel))
         self._now = 0
         self.feeds = self._simulation.feeds
