@@ -3,6 +3,7 @@
 from pitfeed.batch import EventBatch
 from pitfeed.batch.tables import TableBuilder
 from pitfeed.channel_config import ChannelConfig, Connection, Product
+from pitfeed.cme_config import write_config
 from pitfeed.engine.arbiter import Arbiter
 from pitfeed.engine.books import BookBuilder
 from pitfeed.engine.decoder import Decoder
@@ -92,11 +93,13 @@ __all__ = [
     "MarketBest",
     "Notice",
     "Order",
+    "OrderBook",
     "OrderSnapshot",
     "Packet",
     "Packets",
     "PcapWriter",
     "PitfeedError",
+    "Playback",
     "PriceSnapshot",
     "Product",
     "ProtocolError",
@@ -121,15 +124,9 @@ __all__ = [
     "Workup",
     "WorkupOrder",
     "hookimpl",
+    "replay",
     "require",
-    "Packets",
-    "PcapWriter",
     "run",
     "run_async",
-    "OrderBook",
-    "Playback",
-    "replay",
-    "Secret",
-    "Sink",
-    "Transport",
+    "write_config",
 ]

@@ -1,0 +1,32 @@
+from typing import final
+
+from pitfeed import Feed, Packets
+
+MAX_DATAGRAM_BYTES: int
+
+@final
+class Reader:
+    """Reads a channel's sockets into `Packets`, merged by the kernel's timestamps."""
+
+    def __init__(self, busy_poll: bool, portable: bool = False) -> None:
+        """`portable` uses, on Linux too, the calls that other systems are limited to."""
+
+    def watch(self, fd: int, feed: Feed) -> None:
+        """Start reading a socket, and turn its timestamps on. At most 16 at once."""
+
+    def unwatch(self, fd: int) -> None: ...
+    def read(self, packets: Packets, timeout_ns: int) -> None:
+        """The payloads are not copied: they are valid until the next `read`."""
+
+    def received(self, fd: int) -> int:
+        """Datagrams read since `watch`."""
+
+    @property
+    def now(self) -> int:
+        """Every later packet has a later `ts_recv`."""
+
+    @property
+    def datagrams(self) -> int: ...
+    @property
+    def oversized(self) -> int:
+        """Datagrams discarded for being longer than `MAX_DATAGRAM_BYTES`."""
