@@ -9,7 +9,7 @@ from datetime import date
 from itertools import accumulate
 from typing import Any
 
-from pitfeed.batch.schemas import pa
+import pyarrow as pa
 
 _EPOCH = date(1970, 1, 1)
 

@@ -6,10 +6,11 @@ from datetime import date
 from typing import Any
 
 import msgspec
+import pyarrow as pa
 
 from pitfeed.batch import EventBatch, columns, names
 from pitfeed.batch.arrays import to_array
-from pitfeed.batch.schemas import LEVEL_COLUMNS, SCHEMAS, WORD, pa
+from pitfeed.batch.schemas import LEVEL_COLUMNS, SCHEMAS, WORD
 from pitfeed.events import PRICE_SCALE, Event, Instrument
 
 DISPLAY_PRICE = pa.decimal128(38, 18)

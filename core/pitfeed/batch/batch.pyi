@@ -1,7 +1,7 @@
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, final
 
-from pitfeed.events import Event
+from pitfeed.events import AnyEvent, Event
 
 @final
 class EventBatch:
@@ -18,7 +18,7 @@ class EventBatch:
         """That of the last event."""
 
     def __len__(self) -> int: ...
-    def __iter__(self) -> Iterator[Event]: ...
+    def __iter__(self) -> Iterator[AnyEvent]: ...
     def counts(self) -> dict[str, int]:
         """How many events it holds of each type that is present."""
 

@@ -1,14 +1,10 @@
 """The Arrow schema of each event type. Parquet files keep these for ever: only add to them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pyarrow as pa
 
 from pitfeed.batch.columns import FLAT_LEVELS
-from pitfeed.extras import require
-
-if TYPE_CHECKING:
-    import pyarrow as pa
-else:
-    pa = require("pyarrow", "arrow")
 
 TIME = pa.timestamp("ns", "UTC")
 WORD = pa.dictionary(pa.int32(), pa.string())

@@ -3,6 +3,7 @@
 from typing import Any
 
 from pitfeed.batch import EventBatch
+from pitfeed.extras import require
 
 _CHUNK_ROWS = 1 << 16
 
@@ -14,6 +15,7 @@ class TableBuilder:
     """
 
     def __init__(self, type: str) -> None:
+        self._pyarrow = require("pyarrow", "arrow")
         from pitfeed.batch.arrow import collector
 
         self._rows = collector(type)
@@ -30,12 +32,10 @@ class TableBuilder:
 
     def take(self) -> Any:
         """The rows added since the last call."""
-        from pitfeed.batch.schemas import pa
-
         if self._open or not self._chunks:
             self._cut()
         chunks, self._chunks, self._chunked = self._chunks, [], 0
-        return pa.concat_tables(chunks)
+        return self._pyarrow.concat_tables(chunks)
 
     def _cut(self) -> None:
         self._chunks.append(self._rows.take())

@@ -1,0 +1,1 @@
+"""A live bus on ZeroMQ."""

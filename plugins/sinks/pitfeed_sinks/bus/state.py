@@ -1,0 +1,89 @@
+"""Definitions, books and orders as the events so far leave them, kept at both ends of the bus."""
+
+from collections.abc import Collection, Iterator
+
+from msgspec.structs import replace
+
+from pitfeed import AnyEvent, Book, Instrument, Order
+
+
+class Listing:
+    def __init__(self) -> None:
+        self.instrument: Instrument | None = None
+        self.books: dict[str, Book] = {}
+        self.orders: dict[int | None, Order] = {}
+        self.last_order: Order | None = None
+
+    def clear(self, last: Order) -> Order:
+        return replace(
+            last, action="clear", order_id=None, side=None, price=None, size=None, priority=None
+        )
+
+
+class State:
+    def __init__(self) -> None:
+        self.listings: dict[tuple[int, int], Listing] = {}
+        self.names: dict[int | str | None, Listing] = {}
+        """By security id and by symbol."""
+
+    def apply(self, event: AnyEvent) -> None:
+        if not isinstance(event, Book | Order | Instrument):
+            return
+        key = event.channel, event.security_id
+        listing = self.listings.get(key)
+        if listing is None:
+            listing = self.listings[key] = self.names[event.security_id] = Listing()
+        self.names[event.symbol] = listing
+        if isinstance(event, Book):
+            listing.books[event.book] = event
+        elif isinstance(event, Order):
+            listing.last_order = event
+            if event.action == "clear":
+                listing.orders.clear()
+            elif event.action == "delete":
+                listing.orders.pop(event.order_id, None)
+            else:
+                listing.orders[event.order_id] = event
+        elif event.action == "delete":
+            del self.listings[key]
+            self.names.pop(event.security_id, None)
+            self.names.pop(event.symbol, None)
+        else:
+            if listing.instrument and listing.instrument.symbol != event.symbol:
+                self.names.pop(listing.instrument.symbol, None)
+            listing.instrument = event
+
+    def restate(self, types: Collection[str]) -> Iterator[AnyEvent]:
+        """Events that bring an empty state to this one."""
+        for listing in self.listings.values():
+            if "instrument" in types and listing.instrument:
+                yield listing.instrument
+            if "book" in types:
+                yield from listing.books.values()
+            if "order" in types and (last := listing.last_order):
+                resting = sorted(listing.orders.values(), key=lambda order: order.priority or 0)
+                yield replace(listing.clear(last), snapshot=True, last=last.last and not resting)
+                for order in resting:
+                    yield replace(
+                        last,
+                        action="add",
+                        order_id=order.order_id,
+                        side=order.side,
+                        price=order.price,
+                        size=order.size,
+                        priority=order.priority,
+                        snapshot=True,
+                        last=last.last and order is resting[-1],
+                    )
+
+    def doubt(self) -> list[AnyEvent]:
+        """Make every book stale, and return the events that say so."""
+        events: list[AnyEvent] = []
+        for listing in self.listings.values():
+            books = listing.books.values()
+            events += [replace(book, state="stale") for book in books if book.state != "stale"]
+            if last := listing.last_order:
+                events.append(replace(listing.clear(last), state="stale", last=True))
+        for event in events:
+            self.apply(event)
+        return events

@@ -1,0 +1,203 @@
+"""The receiving end of the `zeromq` sink."""
+
+from __future__ import annotations
+
+import math
+import time
+import uuid
+from collections.abc import Collection, Iterator
+from typing import Literal, Self
+
+import msgspec
+
+import pitfeed
+from pitfeed_sinks.bus import wire
+from pitfeed_sinks.bus.state import State
+
+RETRY_S = 2.0
+QUEUE_MESSAGES = 10_000
+
+
+class Subscriber:
+    """Reads the bus and keeps the current books. Use it from one thread.
+
+    On joining, and whenever messages are lost or the publisher falls silent, it asks for a
+    snapshot. Until that comes, every book that it holds is stale.
+    """
+
+    def __init__(
+        self,
+        address: str = wire.DEFAULT_ADDRESS,
+        *,
+        events: Collection[str] | None = None,
+        channels: Collection[int] | None = None,
+        silence_s: float = 5.0,
+    ) -> None:
+        types = [events] if isinstance(events, str) else list(events or pitfeed.EVENT_TYPES)
+        if unknown := [type for type in types if type not in pitfeed.EVENT_TYPES]:
+            choices = ", ".join(pitfeed.EVENT_TYPES)
+            raise pitfeed.InputError(f"{unknown[0]!r} is not an event type: use {choices}")
+        zmq = self._zmq = pitfeed.require("zmq", "zeromq")
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.SUB)
+        self._socket.rcvhwm, self._socket.linger = QUEUE_MESSAGES, 0
+        self._types, self._channels, self._silence_s = types, channels, silence_s
+        self._everything = not events and not channels
+        ids: list[int | None] = [*channels] if channels else [None]
+        self._topics = tuple(wire.topic(type, id) for type in types for id in ids)
+        self._reply = wire.SNAPSHOT + uuid.uuid4().hex.encode() + b"."
+        self._request = b""
+        self._attempts = 0
+        for topic in *self._topics, wire.HEARTBEAT, self._reply:
+            self._socket.subscribe(topic)
+        self._ask()
+        try:
+            self._socket.connect(address)
+        except zmq.ZMQError as error:
+            self.close()
+            reason = zmq.strerror(error.errno)
+            raise pitfeed.InputError(f"cannot connect to {address}: {reason}") from None
+        self._decode = msgspec.msgpack.Decoder(wire.Message).decode
+        self._state = State()
+        self._session, self._serial = "", 0
+        self._numbers: dict[str, int] = {}
+        self._heard = time.monotonic()
+        self.caught_up = False
+        """Whether it has missed nothing since its last snapshot."""
+        self.losses = 0
+        """How many times it has had to catch up again."""
+        self.ended = False
+        """Whether the publisher has said that it is closing."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._context.destroy()
+
+    def __iter__(self) -> Iterator[pitfeed.AnyEvent]:
+        """Every event until the publisher closes."""
+        while not self.ended:
+            yield from self.receive()
+
+    def receive(self, timeout_s: float = 1.0) -> list[pitfeed.AnyEvent]:
+        """The events of the next message, if one comes in time and has any."""
+        if not self.caught_up and time.monotonic() - self._asked > RETRY_S:
+            self._ask()
+        wait_s = min(timeout_s, self._silence_s, RETRY_S)
+        if not self._socket.poll(math.ceil(wait_s * 1000)):
+            silent = time.monotonic() - self._heard > self._silence_s and not self.ended
+            return self._lose("the publisher is silent") if silent else []
+        topic, *body = self._socket.recv_multipart()
+        self._heard = time.monotonic()
+        try:
+            message = self._decode(b"".join(body))
+        except msgspec.DecodeError as error:
+            self._lose("a message could not be read")
+            raise pitfeed.ProtocolError(f"not a message of this release's bus: {error}") from None
+        if message.version != wire.VERSION:
+            self._lose("a message could not be read")
+            raise pitfeed.ProtocolError(f"the bus has version {message.version}: upgrade pitfeed")
+        self.ended = isinstance(message, wire.Heartbeat) and message.ended
+        if isinstance(message, wire.Snapshot):
+            return self._catch_up(message)
+        events = self._check(topic.decode(), message)
+        if isinstance(message, wire.Update):
+            for event in message.events:
+                if self.caught_up or event.type not in wire.STATEFUL:
+                    self._state.apply(event)
+                    events.append(event)
+        return events
+
+    @property
+    def instruments(self) -> dict[int, pitfeed.Instrument]:
+        """The definitions in force, by security id."""
+        listings = self._state.listings.items()
+        return {id: each.instrument for (_, id), each in listings if each.instrument}
+
+    def book(
+        self,
+        instrument: str | int,
+        kind: Literal["outright", "implied", "consolidated"] = "outright",
+    ) -> pitfeed.Book | None:
+        """The latest book of a symbol or a security id."""
+        listing = self._state.names.get(instrument)
+        return listing.books.get(kind) if listing else None
+
+    def books(
+        self, kind: Literal["outright", "implied", "consolidated"] = "outright"
+    ) -> dict[int, pitfeed.Book]:
+        """The latest book of every instrument that has had one, by security id."""
+        listings = self._state.listings.items()
+        return {id: each.books[kind] for (_, id), each in listings if kind in each.books}
+
+    def orders(self, instrument: str | int) -> pitfeed.OrderBook | None:
+        """The order book of a symbol or a security id, if it has had an order event."""
+        listing = self._state.names.get(instrument)
+        if not listing or not (last := listing.last_order):
+            return None
+        best = -1 if listing.instrument and listing.instrument.inverted else 1
+
+        def side(name: str, sign: int) -> tuple[pitfeed.Order, ...]:
+            orders = [order for order in listing.orders.values() if order.side == name]
+            return tuple(sorted(orders, key=lambda o: (sign * (o.price or 0), o.priority or 0)))
+
+        state = "provisional" if last.state == "live" and not last.last else last.state
+        bids, asks = side("bid", -best), side("ask", best)
+        return pitfeed.OrderBook(last.security_id, last.symbol, state, bids, asks)
+
+    def _check(self, topic: str, message: wire.Update | wire.Heartbeat) -> list[pitfeed.AnyEvent]:
+        if not self.caught_up:
+            return []
+        if message.session != self._session:
+            return self._lose("the publisher started again")
+        if isinstance(message, wire.Update):
+            self._serial += 1
+            self._numbers[topic] = self._numbers.get(topic, 0) + 1
+            whole = message.number == self._numbers[topic]
+        else:
+            whole = self._subscribed(message.numbers) == self._numbers
+        if not whole or (self._everything and message.serial != self._serial):
+            return self._lose("messages were lost on the bus")
+        return []
+
+    def _subscribed(self, numbers: dict[str, int]) -> dict[str, int]:
+        return {topic: n for topic, n in numbers.items() if topic.startswith(self._topics)}
+
+    def _ask(self) -> None:
+        if self._request:
+            self._socket.unsubscribe(self._request)
+        self._attempts += 1
+        self._request = self._reply + f"{self._attempts}.{','.join(self._types)}".encode()
+        self._socket.subscribe(self._request)
+        self._asked = time.monotonic()
+
+    def _lose(self, why: str) -> list[pitfeed.AnyEvent]:
+        if not self.caught_up:
+            return []
+        self.caught_up = False
+        self.losses += 1
+        self._ask()
+        return [_health("bus_loss", why), *self._state.doubt()]
+
+    def _catch_up(self, snapshot: wire.Snapshot) -> list[pitfeed.AnyEvent]:
+        numbers = self._subscribed(snapshot.numbers)
+        if self.caught_up and (snapshot.session, numbers) == (self._session, self._numbers):
+            return []  # The answer to a request that was repeated.
+        lost = self._lose("messages were lost on the bus")
+        self._session, self._serial, self._numbers = snapshot.session, snapshot.serial, numbers
+        self.caught_up = True
+        events = [
+            each for each in snapshot.events if not self._channels or each.channel in self._channels
+        ]
+        for event in events:
+            self._state.apply(event)
+        return [*lost, *events, _health("bus_caught_up", "the books are current")]
+
+
+def _health(kind: str, detail: str) -> pitfeed.Health:
+    now = time.time_ns()
+    return pitfeed.Health(0, 0, now, now, now, kind, detail)

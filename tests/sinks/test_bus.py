@@ -1,0 +1,194 @@
+import time
+
+import msgspec
+import pytest
+import zmq
+
+import pitfeed
+from pitfeed_sinks import Subscriber
+from pitfeed_sinks.bus import subscriber as subscriber_module
+from pitfeed_sinks.bus import wire
+from pitfeed_sinks.bus.sink import ZeromqSink
+from tests.batch.samples import ONE_OF_EACH, UNIT, book, instrument, numbered, order, trade
+
+
+class Bus:
+    """A sink and its subscribers in one thread, with a way to lose chosen messages."""
+
+    def __init__(self, **options):
+        self.sink = ZeromqSink(ZeromqSink.Options("tcp://127.0.0.1:*", **options))
+        self.subscribers = []
+
+    def join(self, **options):
+        self.subscribers.append(Subscriber(self.sink.address, **{"silence_s": 600, **options}))
+        return self.subscribers[-1]
+
+    def write(self, *events):
+        self.sink.write(pitfeed.EventBatch.from_events(events))
+
+    def lose(self, *events):
+        self.sink._send = lambda topic, body: None
+        self.write(*events)
+        del self.sink._send
+
+    def until(self, subscriber, done, beat=True):
+        events, deadline = [], time.monotonic() + 60
+        while not done(events):
+            assert time.monotonic() < deadline
+            if not (new := subscriber.receive(0.005)) and beat and not subscriber._socket.poll(0):
+                self.sink.flush()
+            events += new
+        return events
+
+    def catch_up(self, subscriber):
+        return self.until(subscriber, lambda _: subscriber.caught_up)
+
+
+@pytest.fixture
+def bus(request, monkeypatch):
+    monkeypatch.setattr(subscriber_module, "RETRY_S", 0.1)
+    bus = Bus(**getattr(request, "param", {}))
+    yield bus
+    for each in *bus.subscribers, bus.sink:
+        each.close()
+
+
+def top(price, **rest):
+    return book([(price, 1, 1)], **rest)
+
+
+def test_the_default_address_is_loopback():
+    assert ZeromqSink.Options().address.startswith("tcp://127.0.0.1:")
+
+
+def test_events_arrive_whole_and_in_order_and_iteration_ends_with_the_sink(bus):
+    bus.catch_up(subscriber := bus.join())
+    events = ONE_OF_EACH + [trade(size=size) for size in range(600)]
+    bus.sink.write(numbered(events, len(events)))
+    bus.sink.write(numbered(events, len(events)))
+    bus.sink.close()
+    assert list(subscriber) == events
+    assert subscriber.losses == 0
+
+
+def test_a_late_joiner_gets_definitions_books_and_orders(bus):
+    bus.write(instrument(), instrument(8, "GONE"), top(1), top(2), top(3, id=8, symbol="GONE"))
+    bus.write(*(order("add", id, price=id % 2) for id in (4, 1, 2, 3)), order("delete", 2))
+    bus.write(instrument(8, "GONE", action="delete"))
+    bus.catch_up(subscriber := bus.join())
+    assert subscriber.instruments == {7: instrument()}
+    assert subscriber.books() == {7: top(2)}
+    assert subscriber.book("ESZ3") == top(2)
+    orders = subscriber.orders(7)
+    assert (orders.state, [each.order_id for each in orders.bids]) == ("live", [1, 3, 4])
+
+
+def test_orders_are_not_live_in_the_middle_of_an_event(bus):
+    bus.write(order("add", 1, last=False))
+    bus.catch_up(subscriber := bus.join())
+    assert subscriber.orders(7).state == "provisional"
+    bus.write(order("add", 2))
+    bus.until(subscriber, len)
+    assert subscriber.orders(7).state == "live"
+
+
+def test_after_a_loss_no_book_is_live_until_the_subscriber_has_caught_up(bus):
+    bus.write(top(1), top(1, id=8), order("add", 1))
+    bus.catch_up(subscriber := bus.join())
+    bus.lose(order("delete", 1))
+    bus.write(top(2), order("add", 2), trade())
+    events = bus.until(subscriber, lambda events: trade() in events, beat=False)
+    assert events[0].kind == "bus_loss"
+    assert {event.state for event in events[1:-1]} == {"stale"}
+    assert [each.state for each in subscriber.books().values()] == ["stale", "stale"]
+    assert subscriber.orders(7).state == "stale"
+    assert bus.catch_up(subscriber)[-1].kind == "bus_caught_up"
+    assert subscriber.books() == {7: top(2), 8: top(1, id=8)}
+    assert [each.order_id for each in subscriber.orders(7).bids] == [2]
+    assert subscriber.losses == 1
+
+
+def test_a_heartbeat_reveals_the_loss_of_a_topics_last_message(bus):
+    bus.write(top(1))
+    bus.catch_up(subscriber := bus.join(events=["book"]))
+    bus.lose(top(2))
+    bus.until(subscriber, lambda _: subscriber.book(7) == top(2))
+    assert subscriber.losses == 1
+
+
+def test_topics_filter_types_and_channels_with_no_false_loss(bus):
+    bus.write(top(1, channel=31, id=1), instrument(channel=31))
+    bus.write(top(1, id=2))
+    subscriber = bus.join(events=["book"], channels=[31])
+    assert bus.catch_up(subscriber)[:-1] == [top(1, channel=31, id=1)]
+    bus.write(top(5))
+    bus.write(trade(channel=31), top(6, channel=31))
+    bus.sink.close()
+    assert list(subscriber) == [top(6, channel=31)]
+    assert subscriber.losses == 0
+
+
+@pytest.mark.parametrize("bus", [{"queue_messages": 4}], indirect=True)
+def test_a_slow_subscriber_never_holds_the_sink_up_and_recovers(bus, monkeypatch):
+    monkeypatch.setattr(subscriber_module, "QUEUE_MESSAGES", 4)
+    bus.catch_up(subscriber := bus.join())
+    padding = [pitfeed.Health(310, 1, 1, 1, 1, "padding", "x" * 100_000)]
+    for id in range(400):
+        bus.write(order("add", id), *padding, top(id))
+    bus.until(subscriber, lambda _: subscriber.book(7) == top(399))
+    assert subscriber.losses > 0
+    assert len(subscriber.orders(7).bids) == 400
+
+
+def test_a_silent_publisher_makes_books_stale(bus):
+    bus.write(top(1))
+    bus.catch_up(subscriber := bus.join())
+    subscriber._silence_s = 0.01
+    assert bus.until(subscriber, len, beat=False)[0].detail == "the publisher is silent"
+    assert subscriber.book(7).state == "stale"
+
+
+def test_a_restarted_sink_vouches_only_for_what_it_has_seen(bus):
+    bus.write(top(1), top(1, id=8), order("add", 1))
+    bus.catch_up(subscriber := bus.join())
+    bus.sink._context.destroy(linger=0)
+    bus.sink = ZeromqSink.reopen(ZeromqSink.Options(bus.sink.address))
+    bus.write(top(2), order("add", 2))
+    bus.until(subscriber, lambda _: subscriber.book(7) == top(2))
+    assert subscriber.book(8).state == subscriber.orders(7).state == "stale"
+    bus.write(order("clear", None), order("add", 1), order("add", 2, price=2 * UNIT), trade())
+    bus.until(subscriber, lambda events: trade() in events)
+    assert subscriber.orders(7).state == "live"
+    assert [each.order_id for each in subscriber.orders(7).bids] == [2, 1]
+
+
+@pytest.mark.parametrize(
+    "body", [b"junk", msgspec.msgpack.encode(wire.Heartbeat(2, "", 0, {}, False))]
+)
+def test_a_message_that_cannot_be_read_is_an_error_and_a_loss(bus, body):
+    bus.write(top(1))
+    bus.catch_up(subscriber := bus.join())
+    bus.sink._send(wire.HEARTBEAT, body)
+    with pytest.raises(pitfeed.ProtocolError):
+        bus.until(subscriber, lambda _: False, beat=False)
+    assert subscriber.book(7).state == "stale"
+
+
+def test_odd_subscriptions_do_the_sink_no_harm(bus):
+    with zmq.Context() as context, context.socket(zmq.SUB) as socket:
+        socket.linger = 0
+        socket.connect(bus.sink.address)
+        for topic in b"", b"snapshot.", b"snapshot.\xff.1.\xff", b"snapshot.a.b.c.d":
+            socket.subscribe(topic)
+        bus.until(bus.join(), lambda _: bus.sink.counters()["snapshots"] >= 2)
+
+
+def test_bad_addresses_and_types_are_named(bus):
+    with pytest.raises(pitfeed.InputError, match="Address already in use"):
+        ZeromqSink(ZeromqSink.Options(bus.sink.address))
+    with pytest.raises(pitfeed.InputError, match="cannot listen on 7310"):
+        ZeromqSink(ZeromqSink.Options("7310"))
+    with pytest.raises(pitfeed.InputError, match="cannot connect to 7310"):
+        Subscriber("7310")
+    with pytest.raises(pitfeed.InputError, match="'books' is not an event type"):
+        Subscriber(bus.sink.address, events=["books"])
