@@ -56,7 +56,7 @@ class View:
         for channel in channels:
             span = f"{_time(channel.first_ts):%Y-%m-%d %H:%M:%S} UTC"
             span += f" for {(channel.last_ts - channel.first_ts) / 1e9:,.3f} s"
-            states = Counter(book.state for book in channel.books().values())
+            states = Counter[str](book.state for book in channel.books().values())
             grid = Table.grid(padding=(0, 2))
             grid.add_column(style="dim", no_wrap=True)
             grid.add_column(overflow="fold")

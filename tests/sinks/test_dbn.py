@@ -1,0 +1,247 @@
+from datetime import date
+
+import databento
+import databento_dbn as dbn
+import pytest
+from hypothesis import given, settings
+
+import pitfeed
+from pitfeed_sinks.dbn.sink import DbnSink
+from tests.batch.samples import (
+    EVENTS,
+    ONE_OF_EACH,
+    T0,
+    UNIT,
+    book,
+    instrument,
+    numbered,
+    order,
+    stamp,
+    trade,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")
+
+SCHEMAS = ["mbo", "mbp-1", "mbp-10", "trades", "definition", "statistics", "status"]
+DAY = 86_400 * 10**9
+CENTS = instrument(display_factor=UNIT // 100, group="ES", asset="ES")
+
+
+def store(folder, schema):
+    [path] = folder.glob(f"*.{schema}.dbn.zst")
+    return databento.DBNStore.from_file(path)
+
+
+def convert(folder, *batches):
+    sink = DbnSink(DbnSink.Options(str(folder)))
+    for events in batches:
+        sink.write(pitfeed.EventBatch.from_events(events))
+    sink.close()
+    sink.close()
+    return sink.counters()
+
+
+def rows(folder, schema, *names):
+    frame = store(folder, schema).to_df(price_type="fixed", pretty_ts=False).reset_index()
+    values = list(frame[list(names)].itertuples(index=False, name=None))
+    return values if len(names) > 1 else [value for (value,) in values]
+
+
+def test_databento_reads_every_file_with_symbols_and_display_prices(tmp_path):
+    counts = convert(tmp_path, ONE_OF_EACH)
+    frames = {schema: store(tmp_path, schema).to_df() for schema in SCHEMAS}
+    assert all(set(frame["symbol"]) == {"ESZ3"} for frame in frames.values())
+    assert frames["trades"][["price", "size", "side"]].values.tolist() == [[5199.75, 3, "B"]]
+    assert frames["mbp-10"][["bid_px_00", "ask_px_00"]].values[0].tolist() == [5199.75, 5200]
+    assert frames["statistics"]["price"].tolist()[:2] == [5199.5, 5500]
+    assert frames["statistics"]["ts_ref"].iloc[0].date() == date(2023, 11, 13)
+    legs = frames["definition"][["min_price_increment", "leg_instrument_id", "leg_side", "cfi"]]
+    assert legs.values.tolist() == [[0.25, 8, "B", "FMIXSX"], [0.25, 9, "A", "FMIXSX"]]
+    assert counts == {
+        "omitted_max_variations": 1,
+        "skipped_collateral": 1,
+        "skipped_health": 1,
+        "skipped_market_best": 1,
+        "skipped_quote_request": 1,
+        "unknown_levels": 1,
+    }
+
+
+def test_a_run_with_no_events_leaves_readable_files(tmp_path):
+    convert(tmp_path)
+    assert all(store(tmp_path, schema).to_df().empty for schema in SCHEMAS)
+
+
+@settings(max_examples=15)
+@given(events=EVENTS)
+def test_any_events_make_whole_files(tmp_path_factory, events):
+    counts = convert(folder := tmp_path_factory.mktemp("dbn"), [CENTS], events)
+    skipped = counts.get("skipped_corrected_trade", 0) + counts.get("skipped_busted_trade", 0)
+    assert len(list(store(folder, "trades"))) + skipped == sum(e.type == "trade" for e in events)
+    for schema in SCHEMAS:
+        times = [record.ts_recv for record in store(folder, schema)]
+        assert times == sorted(times)
+
+
+def test_flags_mark_the_end_of_an_event_snapshots_and_doubt(tmp_path):
+    events = [
+        order("clear", None, state="stale"),
+        order("clear", None, snapshot=True, last=False),
+        order("add", 1, snapshot=True),
+        order("add", 2, last=False),
+        order("delete", 1),
+        *(book([(n, 1, 1)], state=state) for n, state in enumerate(["stale", "live", "live"])),
+    ]
+    convert(tmp_path, events)
+    last, doubt, snapshot = dbn.F_LAST, dbn.F_MAYBE_BAD_BOOK, dbn.F_SNAPSHOT | dbn.F_BAD_TS_RECV
+    assert rows(tmp_path, "mbo", "action", "flags") == [
+        *[("R", last | doubt), ("R", snapshot), ("A", snapshot | last), ("A", 0), ("C", last)]
+    ]
+    assert rows(tmp_path, "mbp-10", "flags") == [last | doubt, last | dbn.F_SNAPSHOT, last]
+
+
+def test_orders_follow_the_rules_of_a_reader_who_has_no_priority(tmp_path):
+    refreshed = pitfeed.Order(*stamp(), 7, "ESZ3", "modify", 1, "bid", UNIT, 4, 99, "live")
+    events = [
+        order("modify", 1, size=5),
+        order("modify", 1, size=4),
+        refreshed,
+        trade(size=2, fills=[(50, 2), (1, 2)]),
+        order("delete", 1, size=0),
+        order("delete", 77),
+    ]
+    convert(tmp_path, events)
+    assert rows(tmp_path, "mbo", "action", "order_id", "side", "size") == [
+        *[("A", 1, "B", 5), ("M", 1, "B", 4), ("C", 1, "B", 4), ("A", 1, "B", 4)],
+        *[("T", 50, "B", 2), ("F", 1, "B", 2), ("C", 1, "B", 4), ("N", 77, "B", 1)],
+    ]
+
+
+def test_price_levels_say_what_changed_and_mbp_1_has_only_the_top(tmp_path):
+    a, b, c = (9, 1, 1), (8, 2, 1), (7, 3, 1)
+    sides = [[a], [a, c], [a, b, c], [b, c], [(8, 5, 2), c]]
+    convert(tmp_path, [book(side) for side in sides] + [trade(8), book(kind="implied")])
+    assert rows(tmp_path, "mbp-10", "action", "depth", "price", "bid_px_01")[1:] == [
+        *[("A", 1, 7, 7), ("A", 1, 8, 8), ("C", 0, 9, 7), ("M", 0, 8, 7), ("T", 0, 8, 7)]
+    ]
+    assert rows(tmp_path, "mbp-1", "action", "bid_px_00", "bid_sz_00") == [
+        *[("N", 9, 1), ("C", 8, 2), ("M", 8, 5), ("T", 8, 5)]
+    ]
+
+
+def test_what_does_not_fit_is_counted(tmp_path):
+    events = [
+        instrument(display_factor=UNIT // 100, asset="A_VERY_LONG_ASSET"),
+        instrument(8, "BIG", 1000 * UNIT),
+        trade(150, 2**40),
+        trade(2**62, id=8, symbol="BIG"),
+        trade(action="busted", at=T0),
+        trade(at=T0 - 5),
+        book([(100 * n, 1, 1) for n in range(12)]),
+        book(kind="implied"),
+        pitfeed.Statistic(*stamp(), 7, "ESZ3", "volume", "new", None, 5, None, None),
+        pitfeed.Status(*stamp(), None, None, "NOBODY", None, "halt"),
+    ]
+    assert convert(tmp_path, events) == {
+        "clipped_integers": 1,
+        "clipped_texts": 1,
+        "delayed_times": 1,
+        "omitted_levels": 2,
+        "omitted_prices": 1,
+        "rounded_prices": 1,
+        "skipped_busted_trade": 1,
+        "skipped_implied_book": 1,
+        "skipped_statistic": 1,
+        "skipped_status": 1,
+    }
+    assert rows(tmp_path, "trades", "price", "size")[:2] == [(2, 2**32 - 2), (dbn.UNDEF_PRICE, 1)]
+
+
+def test_prices_before_their_definition_are_scaled_like_those_after(tmp_path, caplog):
+    price, full = 519_975 * UNIT, [(519_975 * UNIT, 1, 1)] * 10
+    high = pitfeed.Statistic(*stamp(), 7, None, "high", "new", price, None, None, None)
+    events = [book(full, full, symbol=None), order("add", 1, price=price), trade(price), high]
+    counts = convert(tmp_path, events, [CENTS], events[1:], [trade(price, id=8, symbol=None)])
+    for schema in "mbo", "mbp-1", "mbp-10", "trades", "statistics":
+        frame = store(tmp_path, schema).to_df()
+        assert set(frame["publisher_id"]) == {1}
+        prices = frame[frame["symbol"] == "ESZ3"].filter(regex="price|_px_")
+        assert set(prices.stack().dropna()) == {5199.75}
+    assert rows(tmp_path, "trades", "price")[-1] == price
+    assert counts == {"unscaled_records": 4}
+    assert "before DisplayFactor" in caplog.text
+
+
+def test_a_reused_security_id_maps_to_each_symbol_on_its_days(tmp_path):
+    later = [trade(symbol=name, at=T0 + days * DAY) for days, name in [(2, "NEW"), (3, "NEW")]]
+    assert convert(tmp_path, [instrument(), trade(), *later]) == {}
+    assert rows(tmp_path, "trades", "symbol") == ["ESZ3", "NEW", "NEW"]
+
+
+def test_a_groups_status_goes_to_its_instruments(tmp_path):
+    others = [instrument(8, "MES", group="ES", asset="MES"), instrument(9, "NQ", group="NQ")]
+    halt = pitfeed.Status(*stamp(), None, None, "ES", None, "halt", "market_event")
+    convert(
+        tmp_path, [CENTS, *others, halt, pitfeed.Status(*stamp(), None, None, "ES", "MES", "open")]
+    )
+    assert rows(tmp_path, "status", "symbol", "action", "reason", "is_trading") == [
+        *[("ESZ3", 8, 3, "N"), ("MES", 8, 3, "N"), ("MES", 7, 0, "Y")]
+    ]
+
+
+def test_channels_merge_by_time_and_definitions_from_a_file_come_at_the_start(tmp_path):
+    timeless = pitfeed.Instrument(310, 0, 0, 0, 0, 7, "ESZ3")
+    first, second = (
+        [trade(size=n, at=T0 + n, channel=310 + odd) for n in range(odd, 3000, 2)] for odd in (0, 1)
+    )
+    convert(tmp_path, [timeless], second, first)
+    assert rows(tmp_path, "trades", "size") == list(range(3000))
+    assert rows(tmp_path, "definition", "ts_recv", "symbol") == [(first[0].ts_recv, "ESZ3")]
+
+
+def crash(folder):
+    """Acknowledge three events, store a fourth without a checkpoint, and tear the spool."""
+    sink = DbnSink(DbnSink.Options(str(folder)))
+    sink.write(numbered([CENTS, order("add", 1), trade(100, 1)], 3))
+    sink.flush()
+    sink._spool.save = lambda: None
+    sink.write(numbered([trade(100, 2)], 4))
+    sink.flush()
+    for path in folder.rglob("*.spool"):
+        path.write_bytes(path.read_bytes() + b"\x28\xb5")
+    sink._lock.close()
+
+
+def test_after_a_crash_each_event_is_there_once_and_still_scaled(tmp_path):
+    crash(tmp_path)
+    sink = DbnSink.reopen(DbnSink.Options(str(tmp_path)))
+    sink.write(numbered([trade(100, 1), trade(100, 2), order("delete", 1)], 5))
+    sink.close()
+    assert rows(tmp_path, "trades", "price", "size", "symbol") == [(1, 1, "ESZ3"), (1, 2, "ESZ3")]
+    assert rows(tmp_path, "mbo", "action") == ["A", "T", "T", "C"]
+
+
+def test_the_next_run_finishes_a_killed_one_and_overwrites_nothing(tmp_path, caplog):
+    crash(tmp_path)
+    convert(tmp_path, [trade(size=9)])
+    paths = sorted(tmp_path.glob("*.trades.dbn.zst"))
+    assert [[each.size for each in databento.read_dbn(path)] for path in paths] == [[1], [9]]
+    assert "a run that was killed" in caplog.text
+
+
+def test_going_on_after_a_close_makes_a_second_set_of_files(tmp_path):
+    convert(tmp_path, [CENTS, trade(100)])
+    sink = DbnSink.reopen(DbnSink.Options(str(tmp_path)))
+    sink.write(numbered([trade(200)], 3))
+    sink.close()
+    prices = [
+        each.price for p in tmp_path.glob("*.trades.dbn.zst") for each in databento.read_dbn(p)
+    ]
+    assert sorted(prices) == [1, 2]
+
+
+def test_two_sinks_cannot_share_a_folder(tmp_path):
+    first = DbnSink(DbnSink.Options(str(tmp_path)))
+    with pytest.raises(pitfeed.InputError, match="another sink is writing"):
+        DbnSink(DbnSink.Options(str(tmp_path)))
+    first.close()
