@@ -245,7 +245,7 @@ cdef class BookBuilder:
             self.markets.empty(m)
             m.prices, m.rpt_seq, m.by_rpt_seq = IN_SEQUENCE, 0, False
         for book, depth in enumerate((instrument.depth, instrument.implied_depth)):
-            if depth and not deleted and 0 < depth <= MOST_LEVELS:
+            if depth and 0 < depth <= MOST_LEVELS:
                 resized |= m.depth_known[<int>book] and m.sides[2 * <int>book].depth != depth
                 exact &= self.markets.set_depth(m, book, depth)
                 m.has_implied |= book == IMPLIED
