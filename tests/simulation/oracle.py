@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from random import Random
 
 import pitfeed
+from pitfeed.sbe import Schemas, decode_packet
 from pitfeed.simulator import Faults, Simulation, TrueBook
 from pitfeed_recovery import pitfeed_recovery_strategies
 
@@ -50,6 +51,8 @@ class Oracle:
         self.touched = defaultdict(set)
         for event in truth.events:
             self.touched[event.epoch, event.seq].update(event.books)
+        lost = [packet.ts_send for packet in truth.packets if packet.lost]
+        self.last_loss = max(lost, default=2**63)
         self.sent = sorted(self.epochs)
         self.epoch, self.sequenced, self.standing = 0, False, (0, 0)
         self.books = {}
@@ -189,12 +192,52 @@ def check_values(oracle):
                     event.security_id is None and event.group == listing.group
                 ):
                     statuses[security_id] = event.status
+    # The loops say nothing of an instrument that has never had an order.
+    in_loops = {
+        security_id
+        for security_id, (moments, books) in oracle.history.items()
+        for moment, book in zip(moments, books, strict=True)
+        if book != EMPTY and moment[2] < oracle.last_loss
+    }
     for security_id, listing in oracle.listings.items():
-        if listing.active and listing.action != "delete":
+        if security_id in in_loops and listing.action != "delete":
             assert statuses.get(security_id) == listing.status, f"the status of {security_id}"
-            assert limits.get(security_id) == listing.limits, f"the limits of {security_id}"
+            assert limits.get(security_id, (None,) * 3) == listing.limits, f"the limits of {security_id}"
             for kind, value in listing.statistics.items():
                 assert statistics[security_id].get(kind) == value, f"{kind} of {security_id} {value} {statistics[security_id].get(kind)}"
+
+
+def provable(simulation):
+    """The datagrams, less each snapshot cut in mid-event whose packet 369 comes too late or never.
+
+    Nothing on the wire tells such a snapshot from a sound one: see docs/recovery.md.
+    """
+    datagrams = list(simulation)
+    truth = simulation.truth
+    sent = {(packet.epoch, packet.seq): packet for packet in truth.packets}
+    arrival = {}
+    for feed, payload, ts_recv in datagrams:
+        if feed <= pitfeed.Feed.INCREMENTAL_B:
+            arrival.setdefault(payload, ts_recv)
+    marks = set()
+    for cut in truth.cut_snapshots:
+        this, following = (
+            arrival.get(sent[cut.epoch, seq].payload) for seq in (cut.last_seq, cut.last_seq + 1)
+        )
+        if following and (this is None or this > following + 4_000_000):
+            marks.add((cut.feed, cut.last_seq))
+    return [
+        datagram
+        for datagram in datagrams
+        if not any(
+            datagram.feed == feed and seq in tags_369(datagram.payload) for feed, seq in marks
+        )
+    ]
+
+
+def tags_369(payload):
+    messages = decode_packet(Schemas.builtin(), payload).messages
+    return [message.fields.get("LastMsgSeqNumProcessed") for message in messages]
 
 
 def run(simulation, datagrams, strategy):

@@ -188,7 +188,7 @@ cdef class BookBuilder:
                 if m.orders == IN_SEQUENCE:
                     self.damage(m, True)
         elif m.prices == SUSPECT and e.rpt_seq == m.rpt_seq + 1:
-            m.prices, m.by_rpt_seq, m.statistics_lost = IN_SEQUENCE, True, False
+            m.prices, m.by_rpt_seq = IN_SEQUENCE, True
             touch(self.markets, m, CHECK_STATE)
         elif self.in_session and m.prices == LOST and not m.heard:
             # The gateway sends no snapshot of a book that has never had an order.
@@ -281,7 +281,6 @@ cdef class BookBuilder:
         for i in range(self.markets.count):
             m = self.markets.all[i]
             m.prices = SUSPECT if m.prices <= SUSPECT else LOST
-            m.statistics_lost = True
             self.markets.lose_orders(m)
         self.markets.unseen_prices = max(self.markets.unseen_prices, SUSPECT)
         self.markets.unseen_orders = LOST
@@ -293,7 +292,9 @@ cdef class BookBuilder:
         for i in range(self.markets.count):
             m = self.markets.all[i]
             self.markets.empty(m)
-            m.prices, m.rpt_seq, m.by_rpt_seq, m.statistics_lost = IN_SEQUENCE, 0, False, False
+            m.statistics_lost |= m.prices != IN_SEQUENCE  # Limits and settlements are not resent.
+            m.prices, m.rpt_seq, m.by_rpt_seq = IN_SEQUENCE, 0, False
+        self.markets.unseen_statistics_lost |= self.markets.unseen_prices != IN_SEQUENCE
         self.markets.unseen_prices = self.markets.unseen_orders = IN_SEQUENCE
         self.trades.start_unseen = False
         self.queue.restart(self.out.stamp.seq)

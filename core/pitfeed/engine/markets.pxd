@@ -40,6 +40,9 @@ cdef struct Market:  # One instrument's books.
     Ladder[4] sides  # Bids, asks, implied bids, implied asks.
     OrderTable table
     int64_t last_queued
+    # Before any incremental, each snapshot stands alone. These are its tags 369 and 60.
+    uint32_t prices_seq, orders_seq
+    int64_t prices_time, orders_time
 
 
 cdef struct Slot:
@@ -55,8 +58,9 @@ cdef class Markets:
     cdef Market** dirty
     cdef Py_ssize_t dirty_count
     # What holds for an instrument that has not been seen yet.
-    cdef uint8_t unseen_prices, unseen_orders
-    cdef bint paused
+    cdef uint8_t unseen_prices, unseen_orders, unseen_statistics_lost
+    cdef bint paused  # The books are right, but known to be out of date.
+    cdef bint standalone  # No incremental has come yet.
 
     cdef int grow(self) except -1
     cdef Market* create(self, int32_t security_id) except NULL

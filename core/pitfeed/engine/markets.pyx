@@ -25,6 +25,7 @@ cdef void* checked(void* memory) except NULL:
 cdef class Markets:
     def __cinit__(self):
         self.unseen_prices = self.unseen_orders = LOST
+        self.standalone = True
         self.grow()
 
     def __dealloc__(self):
@@ -58,7 +59,7 @@ cdef class Markets:
         self.count += 1
         m.security_id, m.last_order, m.last_queued = security_id, -1, -1
         m.prices, m.orders = self.unseen_prices, self.unseen_orders
-        m.statistics_lost = m.prices != IN_SEQUENCE
+        m.statistics_lost = m.prices == LOST or self.unseen_statistics_lost
         for side in range(4):
             self.resize(&m.sides[side], GUESSED_DEPTH if side < 2 else GUESSED_IMPLIED_DEPTH)
         self.assume_shown(m)

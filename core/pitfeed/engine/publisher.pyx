@@ -165,7 +165,11 @@ cdef class Publisher:
         for i in range(self.markets.dirty_count):
             m = self.markets.dirty[i]
             if m.dirty & RESTATE_ORDERS or order_state(self.markets, m) != m.orders_shown:
+                if self.markets.standalone:
+                    self.out.stamp.seq, self.out.stamp.ts_event = m.orders_seq, m.orders_time
                 self.restate_orders(m)
+            if self.markets.standalone:
+                self.out.stamp.seq, self.out.stamp.ts_event = m.prices_seq, m.prices_time
             outright = book_state(self.markets, m, OUTRIGHT)
             if m.dirty & OUTRIGHT_CHANGED or outright != m.shown[OUTRIGHT]:
                 m.shown[OUTRIGHT] = outright

@@ -16,4 +16,5 @@ cdef class Books:
     cdef bint replace(self, Market* m, bint orders, snapshot, list places) except -1
     cdef bint adopt_prices(self, Market* m, Market* fresh) noexcept
     cdef bint adopt_orders(self, Market* m, Market* fresh) noexcept
+    cdef int restore_status(self, Market* m, status, trade_date, int64_t seq) except -1
     cdef int restore_values(self, Market* m, snapshot, list places) except -1

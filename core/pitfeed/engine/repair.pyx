@@ -16,6 +16,7 @@ from types import MappingProxyType
 
 from msgspec.structs import replace
 
+from pitfeed.engine.notices import STATUSES
 from pitfeed.engine.snapshots import OrderSnapshot
 from pitfeed.events import Status
 
@@ -33,6 +34,13 @@ cdef inline bint is_unproven(const Market* m, bint orders) noexcept:
         m.prices != IN_SEQUENCE or m.sides[0].unknown or m.sides[1].unknown
         or (m.has_implied and (m.sides[2].unknown or m.sides[3].unknown))
     )
+
+
+cdef inline void stand_at(Market* m, bint orders, int64_t seq, int64_t ts_event) noexcept:
+    if orders:
+        m.orders_seq, m.orders_time = seq, ts_event
+    else:
+        m.prices_seq, m.prices_time = seq, ts_event
 
 
 cdef tuple subject(const Entry* e):
@@ -125,17 +133,16 @@ cdef class Books:
             ):
                 return False
             places = queued_after(self.queue, m, snapshot.last_seq)
+        m.statistics_lost |= not orders and m.prices != IN_SEQUENCE
         if not self.replace(m, orders, snapshot, places):
             return False
         stamp = &self.builder.out.stamp
-        if self.sequenced:
-            stamp.ts_event = max(stamp.ts_event, snapshot.ts_event)
-        else:
-            stamp.seq, stamp.ts_event = snapshot.last_seq or stamp.seq, snapshot.ts_event
+        stamp.ts_event = max(stamp.ts_event, snapshot.ts_event)
+        if self.markets.standalone:
+            stamp.seq, stamp.ts_event = snapshot.last_seq, snapshot.ts_event
+            stand_at(m, orders, snapshot.last_seq, snapshot.ts_event)
         if not orders:
             self.restore_values(m, snapshot, places)
-        if not self.sequenced and not self.builder.event_open:
-            self.builder.publisher.publish()  # With no incrementals, each has its own `seq`.
         return True
 
     def assume_empty(self, str part, present, int64_t last_seq):
@@ -147,6 +154,7 @@ cdef class Books:
             m = self.markets.all[i]
             if is_unproven(m, orders) and m.security_id not in present:
                 self.replace(m, orders, None, queued_after(self.queue, m, self.queue.floor))
+                stand_at(m, orders, last_seq, self.builder.out.stamp.ts_event)
         if orders:
             self.markets.unseen_orders = IN_SEQUENCE
         else:
@@ -155,6 +163,10 @@ cdef class Books:
 
     def define(self, instrument):
         self.builder.define(instrument, "loop")
+        # It has no tag 369, so it counts only while no status has come any other way.
+        status = STATUSES.get(instrument.fields.get("MDSecurityTradingStatus"))
+        if instrument.action != "delete":
+            self.restore_status(market_of(self.markets, instrument.security_id), status, None, 0)
 
     def delete_undefined(self, present, int64_t since):
         directory = self.builder.directory
@@ -236,18 +248,20 @@ cdef class Books:
         touch(self.markets, m, CHECK_STATE if same else RESTATE_ORDERS)
         return same
 
+    cdef int restore_status(self, Market* m, status, trade_date, int64_t seq) except -1:
+        if status and self.builder.directory.is_new_status(m.security_id, status, seq):
+            event = Status(
+                0, 0, 0, 0, 0, m.security_id, None, None, None, status,
+                trade_date=trade_date, snapshot=True,
+            )
+            self.builder.directory.note_status(event, seq)
+            self.builder.out.emit(event, m)
+        return 0
+
     cdef int restore_values(self, Market* m, snapshot, list places) except -1:
         """Publish the status and statistics that were missed, unless later news has come."""
         cdef Entry e
-        directory = self.builder.directory
-        seq = snapshot.last_seq if self.sequenced else 2**32
-        if snapshot.status and directory.is_new_status(m.security_id, snapshot.status, seq):
-            status = Status(
-                0, 0, 0, 0, 0, m.security_id, None, None, None, snapshot.status,
-                trade_date=snapshot.trade_date, snapshot=True,
-            )
-            directory.note_status(status, snapshot.last_seq)
-            self.builder.out.emit(status, m)
+        self.restore_status(m, snapshot.status, snapshot.trade_date, snapshot.last_seq)
         if not m.statistics_lost:
             return 0
         m.statistics_lost = False
@@ -255,7 +269,9 @@ cdef class Books:
         for place in places:
             if queued_at(self.queue, place).entry.kind <= LIMITS_ENTRY:
                 newer.add(subject(&queued_at(self.queue, place).entry))
-        was_reset = directory.statistics_reset_after(m.security_id, seq)
+        was_reset = self.sequenced and self.builder.directory.statistics_reset_after(
+            m.security_id, snapshot.last_seq
+        )
         for kind, fields in snapshot.values:
             e = entry_from(kind, snapshot.ts_event, fields)
             if subject(&e) not in newer and not (was_reset and e.type in b"2e478NO"):

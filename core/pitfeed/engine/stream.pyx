@@ -134,7 +134,7 @@ cdef class Stream:
         return 0
 
     cdef int begin(self, Packet packet) except -1:
-        self.books.sequenced = True
+        self.books.sequenced, self.builder.markets.standalone = True, False
         self.out.stamp.seq = self.books.seq = max(packet.seq - 1, 0)
         self.builder.markets.paused = False
         if packet.seq == 1:

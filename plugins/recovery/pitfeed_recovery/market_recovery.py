@@ -23,6 +23,7 @@ class _Progress:
     def __init__(self, needed: bool) -> None:
         self.needed = needed
         self.restored: set[int] = set()
+        self.unchecked: set[int] = set()
         self.missing: set[int] | None = None
         """Of the last whole loop, those not restored. None until there has been one."""
         self.loops: dict[Feed, Loop] = defaultdict(Loop)
@@ -45,6 +46,7 @@ class MarketRecovery(pitfeed.RecoveryStrategy):
         self._chunks: dict[Feed, Chunks] = defaultdict(Chunks)
         self._orders_with_prices = False
         """BrokerTec sends its order snapshots on the price snapshot feed."""
+        self._last_unseen = -1
         self._since: int | None = None
         self._recoveries = self._recovery_ns = 0
 
@@ -62,7 +64,8 @@ class MarketRecovery(pitfeed.RecoveryStrategy):
         if seq == 1:
             self._since = None
             self._instruments.seen_from_the_start()
-            self.on_reset()
+            self._progress = {"prices": _Progress(False), "orders": _Progress(False)}
+            self._review()
         else:
             self._after_loss()
 
@@ -70,7 +73,9 @@ class MarketRecovery(pitfeed.RecoveryStrategy):
         self._after_loss()
 
     def on_reset(self) -> None:
-        self._progress = {"prices": _Progress(False), "orders": _Progress(False)}
+        # The books are whole again, but a missed status or limit is still to be fetched.
+        needed = self._progress["prices"].needed and self._prices.available
+        self._progress = {"prices": _Progress(needed), "orders": _Progress(False)}
         self._instruments.distrust()
         self._review()
 
@@ -96,6 +101,7 @@ class MarketRecovery(pitfeed.RecoveryStrategy):
         return {"recoveries": self._recoveries, "recovery_ns": self._recovery_ns}
 
     def _after_loss(self) -> None:
+        self._last_unseen = self.books.seq
         self._instruments.lose()
         if not self._prices.available:
             self._instruments.distrust()
@@ -132,7 +138,7 @@ class MarketRecovery(pitfeed.RecoveryStrategy):
         if not progress.needed and not self._options.audit:
             return
         was_last = False
-        if self.books.restore(snapshot):
+        if self.books.restore(snapshot) and self._is_final(progress, snapshot):
             progress.restored.add(snapshot.security_id)
             if progress.missing and snapshot.security_id in progress.missing:
                 progress.missing.remove(snapshot.security_id)
@@ -141,6 +147,13 @@ class MarketRecovery(pitfeed.RecoveryStrategy):
             self._on_whole_loop(part, loop.present, loop.lowest_seq)
         elif was_last:
             self._finish_if_proven(part)
+
+    def _is_final(self, progress: _Progress, snapshot: PriceSnapshot | OrderSnapshot) -> bool:
+        """Only packet 369 shows a cut in mid-event. Without it, the next loop checks the book."""
+        if snapshot.last_seq != self._last_unseen or snapshot.security_id in progress.unchecked:
+            return True
+        progress.unchecked.add(snapshot.security_id)
+        return False
 
     def _on_heartbeat(self, part: Part) -> None:
         progress = self._progress[part]
