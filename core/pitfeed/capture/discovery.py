@@ -54,7 +54,7 @@ def discover(
 
     def has_all(streams: Streams) -> bool:
         traffic = streams.traffic()
-        return all(_traffic_of(channel, traffic) for channel in wanted)
+        return all(traffic_of(channel, traffic) for channel in wanted)
 
     found = survey(files, has_all if wanted else None)
     chosen, notes = choose(files, found, config, channels)
@@ -71,6 +71,7 @@ def survey(
     enough: Callable[[Streams], bool] | None = None,
     *,
     whole: bool = False,
+    progress: Callable[[int], object] | None = None,
 ) -> Survey:
     """Tally the start of the capture and of each later file, or with `whole` all of it."""
     streams, reader = Streams(learn=True), Reader(files, _ignore)
@@ -79,6 +80,8 @@ def survey(
         while streams.route(reader, [], None, BATCH):
             if streams.frames >= next_check:
                 next_check = streams.frames + min(streams.frames, 64 * BATCH)
+                if progress:
+                    progress(reader.position)
                 if enough and enough(streams):
                     return Survey(streams, False)
                 if not whole and beyond_survey(reader):
@@ -114,8 +117,8 @@ def choose(
         )
 
     known = dict(config or {})
-    channels = {channel.id: channel for channel in known.values() if _traffic_of(channel, traffic)}
-    covered = {each for channel in channels.values() for each in _traffic_of(channel, traffic)}
+    channels = {channel.id: channel for channel in known.values() if traffic_of(channel, traffic)}
+    covered = {each for channel in channels.values() for each in traffic_of(channel, traffic)}
     rest = [each for each in traffic if each not in covered]
     # A configuration file is the authority on multicast, but it lists no conflated TCP gateway.
     unlisted = [each for each in rest if config and not each.tcp and not each.datamine]
@@ -154,7 +157,7 @@ def nothing_matches(
 ) -> InputError:
     lines: list[object] = []
     for channel in config.values():
-        if own := _traffic_of(channel, traffic):
+        if own := traffic_of(channel, traffic):
             lines.append(f"channel {channel.id}: {', '.join(map(str, own))}")
             traffic = [each for each in traffic if each not in own]
     inferred, unplaced = infer(traffic)
@@ -187,7 +190,7 @@ def _unlabelled(traffic: Traffic) -> bool:
     return traffic.datamine and not traffic.port
 
 
-def _traffic_of(channel: ChannelConfig, traffic: Sequence[Traffic]) -> list[Traffic]:
+def traffic_of(channel: ChannelConfig, traffic: Sequence[Traffic]) -> list[Traffic]:
     endpoints = {(kind == Kind.TCP, endpoint) for kind, endpoint, _ in routes(channel)}
     return [each for each in traffic if (each.tcp, each.endpoint) in endpoints and each.port]
 

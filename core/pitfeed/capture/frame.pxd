@@ -59,3 +59,7 @@ cdef inline bint starts_like_mdp(const uint8_t* packet, uint32_t length) noexcep
         and 1 <= le16(packet + 18) <= 2
         and packet[21] == 0
     )
+
+
+cdef inline bint is_definition(uint16_t template) noexcept:
+    return template in (27, 29, 41, 54, 55, 56, 57, 58, 63)

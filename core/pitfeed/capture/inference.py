@@ -51,7 +51,7 @@ class _Stream:
 
     @cached_property
     def security_ids(self) -> set[int]:
-        return set(_values(self.traffic.samples, "SecurityID"))
+        return security_ids(self.traffic)
 
     def contradicts(self, other: "_Stream") -> bool:
         if self.appl_id and other.appl_id:
@@ -77,6 +77,11 @@ class _Stream:
             b + 1 in self.times or b - 1 in self.times for b in other.times if b not in self.times
         )
         return handovers >= 4
+
+
+def security_ids(traffic: Traffic) -> set[int]:
+    """Those in its first few packets."""
+    return set(_values(traffic.samples, "SecurityID"))
 
 
 def _values(packets: Iterable[bytes], name: str) -> Iterator[Any]:

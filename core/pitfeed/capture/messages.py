@@ -17,11 +17,12 @@ _Endpoint = tuple[int, int]
 
 
 def read_packets(
-    files: Sequence[CaptureFile], warn: Callable[[str], object]
+    files: Sequence[CaptureFile], warn: Callable[[str], object], only_definitions: bool = False
 ) -> Iterator[list[bytes]]:
     """Batches of packets, from their 12-byte header on. Some may be malformed.
 
-    Each conflated TCP message, of either direction, comes as a packet of its own.
+    Each conflated TCP message, of either direction, comes as a packet of its own. With
+    `only_definitions`, datagrams that hold none are left out.
     """
     reader = Reader(files, warn)
     feeds: set[_Endpoint] = set()
@@ -35,9 +36,9 @@ def read_packets(
             else:
                 yield item
 
-    while frames := reader.take():
+    while not reader.done:
         packets: list[bytes] = []
-        for kind, snapped, ts, destination, payload, tcp in frames:
+        for kind, snapped, ts, destination, payload, tcp in reader.take(only_definitions):
             if kind == Kind.TCP:
                 source, seq, flags = tcp
                 key = source, destination
@@ -71,7 +72,7 @@ def read_packets(
         raise InputError(f"{name}: {snap_fault(cut, whole + cut)}")
     if cut:
         warn(f"{name}: {snap_fault(cut, whole + cut)}")
-    if not whole:
+    if not whole and not only_definitions:
         raise InputError(f"{name} holds no MDP 3.0 traffic over IPv4")
 
 

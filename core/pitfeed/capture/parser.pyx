@@ -11,6 +11,7 @@ from pitfeed.capture.frame cimport (
     Frame,
     be16,
     be32,
+    is_definition,
     le16,
     le32,
     le64,
@@ -50,6 +51,14 @@ cdef inline uint16_t u16(const uint8_t* p, bint big_endian) noexcept:
 
 cdef inline uint32_t u32(const uint8_t* p, bint big_endian) noexcept:
     return be32(p) if big_endian else le32(p)
+
+
+cdef inline void prefetch_ahead(const uint8_t* p) noexcept:
+    """Each record's place depends on the one before, so the processor cannot run ahead itself."""
+    __builtin_prefetch(p + 4096)
+    __builtin_prefetch(p + 4160)
+    __builtin_prefetch(p + 4224)
+    __builtin_prefetch(p + 4288)
 
 
 cdef inline bint is_pcap_header(const uint8_t* p, bint big_endian) noexcept:
@@ -142,8 +151,7 @@ cdef class Parser:
             if end - p < 16:
                 self.wanted = 16
                 break
-            __builtin_prefetch(p + 1024)
-            __builtin_prefetch(p + 1088)
+            prefetch_ahead(p)
             size = u32(p + 8, big)
             if size == 0 or size > MAX_FRAME or not self.interface_count:
                 self.at = p
@@ -183,8 +191,7 @@ cdef class Parser:
             if self.end - p < 12:
                 self.wanted = 12
                 break
-            __builtin_prefetch(p + 1024)
-            __builtin_prefetch(p + 1088)
+            prefetch_ahead(p)
             if le32(p) == SECTION_BLOCK:
                 self.big_endian = be32(p + 8) == 0x1A2B3C4D
                 self.interface_count = 0
@@ -306,6 +313,6 @@ cdef inline uint32_t datamine_feed(const uint8_t* packet, uint32_t size) noexcep
     if template in (38, 44, 52, 53, 69):
         return DATAMINE_SNAPSHOT
     # Only the definition loop fills TotNumReports.
-    if template in (27, 29, 41, 54, 55, 56, 57, 58, 63) and size >= 27:
+    if is_definition(template) and size >= 27:
         return DATAMINE_INCREMENTAL if le32(packet + 23) == 0xFFFFFFFFU else DATAMINE_DEFINITION
     return DATAMINE_INCREMENTAL

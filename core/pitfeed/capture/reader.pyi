@@ -32,8 +32,8 @@ class Reader:
         """When the next frame is, if reading has not begun."""
 
     def close(self) -> None: ...
-    def take(self) -> list[tuple[int, int, int, Any, bytes, Any]]:
-        """Some more frames, or none at the end.
+    def take(self, only_definitions: bool = False) -> list[tuple[int, int, int, Any, bytes, Any]]:
+        """Some more frames, until `done`.
 
         Each is its `Kind`, whether it was snapped, its time, its destination, its payload and, for
         TCP, its source, sequence number and flags. An endpoint is an address and a port.

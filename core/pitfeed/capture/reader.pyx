@@ -1,9 +1,9 @@
 """Merges files by time. Each keeps its own order, and is opened only when its time comes."""
 
 cimport cython
-from libc.stdint cimport INT64_MAX, int64_t
+from libc.stdint cimport INT64_MAX, int64_t, uint32_t
 
-from pitfeed.capture.frame cimport TCP, UDP, Frame
+from pitfeed.capture.frame cimport TCP, UDP, Frame, is_definition, le16
 from pitfeed.capture.parser cimport Parser
 
 from pitfeed.capture.forms import DamagedCapture
@@ -30,6 +30,15 @@ cdef int find_start(Parser parser) except -1:
         parser.refill()
         parser.read(&frame, 1, -1)
     return 0
+
+
+cdef bint has_definition(const Frame* frame) noexcept:
+    cdef uint32_t at = 12
+    while frame.kind == UDP and at + 10 <= frame.length and le16(frame.data + at) >= 10:
+        if is_definition(le16(frame.data + at + 4)):
+            return True
+        at += le16(frame.data + at)
+    return False
 
 
 cdef inline bint earlier(Parser a, Parser b) noexcept:
@@ -155,12 +164,14 @@ cdef class Reader:
         self.finished_bytes, self.finished_offset = self.position, self.offset
         self.heap, self.waiting, self.buffers = [], [], []
 
-    def take(self):
+    def take(self, bint only_definitions=False):
         cdef Py_ssize_t i
         cdef Frame* frame
         cdef list taken = []
         for i in range(self.read(BATCH)):
             frame = &self.frames[i]
+            if only_definitions and frame.kind != TCP and not has_definition(frame):
+                continue
             if frame.kind != UDP and frame.kind != TCP:
                 taken.append((frame.kind, frame.snapped, frame.ts, None, b"", None))
                 continue

@@ -60,15 +60,17 @@ class CaptureTransport(Transport):
         self._bytes_total = sum(file.size or 0 for file in self._files)
         self._demux = Demux(self._files, [channel], schemas, self._warn)
         self._definitions: Iterator[Instrument] | None = None
+        self._start = 0
         if options.definitions:
             from pitfeed.capture.definitions import load_definitions
 
-            self._definitions = iter(
-                load_definitions(options.definitions, channel, schemas, self._warn)
-            )
-        self._start = 0
-        if self._definitions:
             self._start = self._demux.reader.peek_time()
+            captures = [] if self._pipe else self._files
+            self._definitions = iter(
+                load_definitions(
+                    options.definitions, channel, captures, self._start, schemas, self._warn
+                )
+            )
         self._large = False
         self._early: set[Endpoint] = set()
         self._polls = 0

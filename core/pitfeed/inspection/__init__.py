@@ -1,0 +1,1 @@
+"""`pitfeed inspect`: what a capture holds and whether it can be trusted."""

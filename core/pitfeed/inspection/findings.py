@@ -1,0 +1,101 @@
+"""Judges the counts: a fault is data that is lost or wrong, a warning calls for care."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Literal
+
+from pitfeed.inspection.report import Channel, Finding
+from pitfeed.inspection.words import counted, duration
+
+_DISORDER_NS = 1_000_000
+# A capture's edges cut the two feeds at slightly different packets.
+_EDGE_PACKETS = 100
+
+
+def verdict(findings: Iterable[Finding]) -> Literal["sound", "usable", "faulty"]:
+    severities = {finding.severity for finding in findings}
+    return "faulty" if "fault" in severities else "usable" if "warning" in severities else "sound"
+
+
+def of_capture(
+    damage: str | None,
+    warnings: Iterable[str],
+    notes: Iterable[str],
+    frames: Mapping[str, int],
+    step_back_ns: int,
+) -> list[Finding]:
+    found = [Finding("fault", damage)] if damage else []
+    found += [
+        Finding("note" if text.startswith("skipped") else "warning", text) for text in warnings
+    ]
+    for counter, what in {
+        "skipped_snapped": "cut by the snap length",
+        "skipped_fragment": "skipped as IP fragments",
+        "skipped_damaged": "skipped for a damaged IP, UDP or TCP header",
+    }.items():
+        if frames[counter]:
+            found.append(Finding("warning", f"{counted(frames[counter], 'frame')} {what}"))
+    if step_back_ns > _DISORDER_NS:
+        text = f"time steps back by up to {duration(step_back_ns)}: sort the file with `reordercap`"
+        found.append(Finding("warning", text))
+    return found + [Finding("note", note) for note in notes if note.startswith("skipping")]
+
+
+def of_channel(channel: Channel) -> list[Finding]:
+    return [
+        *(Finding("fault", text) for text in _faults(channel)),
+        *(Finding("warning", text) for text in _warnings(channel)),
+        *(Finding("note", text) for text in _notes(channel)),
+    ]
+
+
+def _faults(channel: Channel) -> Iterator[str]:
+    loss, books = channel.loss, channel.books
+    if loss.both:
+        yield f"{counted(loss.both, 'packet')} on neither feed, in {counted(loss.gaps, 'gap')}"
+    if books.snapshots_mismatched:
+        compared = counted(books.snapshots_matched + books.snapshots_mismatched, "snapshot")
+        yield f"the built book differs from {books.snapshots_mismatched:,} of {compared}"
+    if channel.malformed:
+        yield f"{counted(channel.malformed, 'malformed packet')}"
+
+
+def _warnings(channel: Channel) -> Iterator[str]:
+    loss, books = channel.loss, channel.books
+    if (late := channel.counters["lost"] - loss.both) > 0:
+        yield (
+            f"{counted(late, 'packet')} in the capture came too late or damaged for a replay to "
+            "use: a longer arbiter wait may help"
+        )
+    for name, feed in (("A", loss.a), ("B", loss.b)):
+        if feed and feed.outside > max(_EDGE_PACKETS, channel.packets // 100):
+            yield f"feed {name} starts late or stops early, by {counted(feed.outside, 'packet')}"
+    if books.crossed:
+        yield f"a book was crossed while trading, {counted(books.crossed, 'time')}"
+    if unknown := [use for use in channel.templates if use.name is None]:
+        names = ", ".join(f"{use.template} of schema id {use.schema_id}" for use in unknown[:5])
+        yield f"unknown templates ({names}): pass CME's newer XML file with --schema"
+    if not channel.packets:
+        yield "there are no incremental packets"
+    elif unproven := sum(books.states.values()) - books.states.get("live", 0):
+        has_snapshots = any("snapshot" in feed.feed for feed in channel.feeds)
+        mid_week = channel.seq_ranges and channel.seq_ranges[0][0] > 1
+        if mid_week and not has_snapshots:
+            yield "it starts in mid-week and has no snapshots, so not every book can be proven"
+        else:
+            yield f"{counted(unproven, 'book')} not live at the end"
+
+
+def _notes(channel: Channel) -> Iterator[str]:
+    loss, books = channel.loss, channel.books
+    for name, feed, other in (("A", loss.a, loss.b), ("B", loss.b, loss.a)):
+        if feed and not other:
+            yield f"only incremental feed {name} was captured"
+        elif feed and feed.missing > loss.both:
+            packets = counted(feed.missing - loss.both, "packet")
+            yield f"the other feed made up for {packets} missing on {name}"
+    if len(channel.seq_ranges) > 1:
+        yield f"the packet numbers start again {counted(len(channel.seq_ranges) - 1, 'time')}"
+    if books.snapshots_matched and not books.snapshots_mismatched:
+        yield f"the built books match every snapshot compared ({books.snapshots_matched:,})"
+    if channel.busiest and not channel.definitions:
+        yield "no definitions, so no symbols or depths: pass secdef.dat with --definitions"
