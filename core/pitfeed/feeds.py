@@ -67,6 +67,9 @@ class SessionStarted(msgspec.Struct, frozen=True):
     From here on, an update that no snapshot preceded is to a book that was empty.
     """
 
+    security_ids: tuple[int, ...] | None = None
+    """Only for these, which were interrupted and are now subscribed again."""
+
 
 class SnapshotsEnded(msgspec.Struct, frozen=True):
     """These subscribed instruments have had their snapshots: any that got none is empty."""

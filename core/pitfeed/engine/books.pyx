@@ -291,11 +291,14 @@ cdef class BookBuilder:
         self.interrupt()
         for i in range(self.markets.count):
             m = self.markets.all[i]
+            if self.in_session and m.prices != IN_SEQUENCE:
+                continue  # It may not be subscribed, and then nothing would refill it.
             self.markets.empty(m)
             m.statistics_lost |= m.prices != IN_SEQUENCE  # Limits and settlements are not resent.
             m.prices, m.rpt_seq, m.by_rpt_seq = IN_SEQUENCE, 0, False
-        self.markets.unseen_statistics_lost |= self.markets.unseen_prices != IN_SEQUENCE
-        self.markets.unseen_prices = self.markets.unseen_orders = IN_SEQUENCE
+        if not self.in_session:
+            self.markets.unseen_statistics_lost |= self.markets.unseen_prices != IN_SEQUENCE
+            self.markets.unseen_prices = self.markets.unseen_orders = IN_SEQUENCE
         self.trades.start_unseen = False
         self.queue.restart(self.out.stamp.seq)
         return 0

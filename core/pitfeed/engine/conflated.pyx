@@ -33,7 +33,13 @@ cdef class Conflated:
 
     cdef int notify(self, notice) except -1:
         cdef Market* m
-        if isinstance(notice, SessionStarted):
+        if isinstance(notice, SessionStarted) and notice.security_ids is not None:
+            for security_id in notice.security_ids:
+                m = market_of(self.markets, security_id)
+                self.markets.lose_prices(m)
+                self.markets.lose_orders(m)
+                m.heard = False
+        elif isinstance(notice, SessionStarted):
             self.lose_all()
             for i in range(self.markets.count):
                 self.markets.all[i].heard = False

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from enum import Enum, auto
 from typing import Any
 
-from pitfeed import Interrupted, ProtocolError, SessionStarted, SnapshotsEnded
+from pitfeed import Interrupted, ProtocolError, SessionStarted
 from pitfeed.sbe import (
     CORE_SCHEMA_ID,
     SESSION_SCHEMA_ID,
@@ -31,9 +31,7 @@ from pitfeed_transport_tcp.negotiation import Credentials
 from pitfeed_transport_tcp.scope import Scope
 from pitfeed_transport_tcp.subscriptions import (
     GatewayRequest,
-    RequestType,
     Subscriptions,
-    Topic,
     Wanted,
 )
 
@@ -136,7 +134,6 @@ class ConflatedClient(Client):
         self._pending: GatewayRequest | None = None
         self._pending_id = self._answer_deadline = 0
         self._sending_time = self._response_time = 0
-        self._snapshot_only: set[int] = set()
 
     def want(self, wanted: Wanted) -> None:
         self._wanted = wanted
@@ -246,7 +243,7 @@ class ConflatedClient(Client):
         if frame.template_id in SNAPSHOTS:
             self._on_snapshot(frame)
             return
-        self._interrupt_snapshot_only()
+        self.actions += self._subscriptions.event_ended()
         if frame.template_id in self._definitions:
             self._response_time = frame.sending_time
             fields = decode_message(self._schemas, frame.message).fields
@@ -256,8 +253,8 @@ class ConflatedClient(Client):
                 self._hang_up(f"instrument {fields['SecurityID']} has changed its group")
         elif frame.template_id == ADMIN_HEARTBEAT and not (self._pending or self.settled):
             self.settled = frame.sending_time - self._response_time >= QUIET_NS
-            if self.settled and (security_ids := self._subscriptions.snapshots_ended()):
-                self.actions.append(SnapshotsEnded(security_ids))
+            if self.settled:
+                self.actions += self._subscriptions.responses_ended()
 
     def _on_snapshot(self, frame: Frame) -> None:
         # Template 59 carries live updates too, which need not be decoded twice.
@@ -265,15 +262,9 @@ class ConflatedClient(Client):
             return
         self._response_time = frame.sending_time
         fields = decode_message(self._schemas, frame.message).fields
-        if not self._subscriptions.snapshot_seen(fields["SecurityID"]):
-            self._snapshot_only.add(fields["SecurityID"])
+        self._subscriptions.snapshot_seen(fields["SecurityID"])
         if fields["MatchEventIndicator"] & END_OF_EVENT:
-            self._interrupt_snapshot_only()
-
-    def _interrupt_snapshot_only(self) -> None:
-        if self._snapshot_only:
-            self.actions.append(Interrupted(tuple(sorted(self._snapshot_only))))
-            self._snapshot_only.clear()
+            self.actions += self._subscriptions.event_ended()
 
     def _negotiate(self) -> None:
         now = self._clock.time_ns()
@@ -368,13 +359,7 @@ class ConflatedClient(Client):
         return self._pending
 
     def _apply(self, request: GatewayRequest, granted: Scope) -> None:
-        self._interrupt_snapshot_only()
-        if stopped := self._subscriptions.answered(request, granted):
-            self.actions.append(Interrupted(stopped))
-        if request.type is RequestType.UNSUBSCRIBE and request.topic == Topic.MARKET_DATA:
-            groups = Scope(groups=self._subscriptions.covering_groups(request.scope))
-            if groups:
-                self.report("still_subscribed", f"updates go on for every instrument of {groups}")
+        self.actions += self._subscriptions.answered(request, granted)
         self._send_next_request()
 
     def _hang_up(self, reason: str) -> None:

@@ -1,9 +1,10 @@
 """One session's subscriptions: which request to send next, and which books it keeps current."""
 
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
-from pitfeed import ProtocolError
+from pitfeed import Interrupted, Notice, ProtocolError, Report, SessionStarted, SnapshotsEnded
 from pitfeed_transport_tcp.scope import Scope
 
 MAX_INSTRUMENTS = 1_000_000
@@ -46,6 +47,9 @@ class Subscriptions:
         self._groups: dict[int, str | None] = {}
         """Each instrument seen. One known only from a snapshot has no group."""
         self._awaiting_snapshots = Scope()
+        self._snapshot_only: set[int] = set()
+        """Those in the event under way whose snapshot no updates will follow."""
+        self._interrupted: set[int] = set()
 
     def want(self, wanted: Wanted) -> None:
         self._wanted = wanted
@@ -70,21 +74,33 @@ class Subscriptions:
                     return GatewayRequest(topic, kind, missing.first_request())
         return None
 
-    def answered(self, request: GatewayRequest, granted: Scope) -> tuple[int, ...]:
-        """Take note of an answer. Returns the instruments whose updates have stopped."""
+    def answered(self, request: GatewayRequest, granted: Scope) -> Iterator[Notice]:
+        """Take note of an answer, and say what it means for the books."""
         topic, kind, scope = request
-        if kind is RequestType.UNSUBSCRIBE:
-            # Whatever the answer: a book wrongly called stale does no harm.
-            return self._give_up(topic, scope)
+        yield from self.event_ended()
         if kind is RequestType.SUBSCRIBE:
             self._held[topic] |= granted
             if topic is Topic.MARKET_DATA:
-                self._awaiting_snapshots |= granted
                 if scope.everything and not granted.everything:
-                    self._awaiting_snapshots = granted
-        return ()
+                    self._awaiting_snapshots = Scope()
+                self._awaiting_snapshots |= granted
+                if resumed := self._within(granted, self._interrupted):
+                    self._interrupted.difference_update(resumed)
+                    yield SessionStarted(resumed)
+        elif kind is RequestType.UNSUBSCRIBE:
+            # Whatever the answer: a book wrongly called stale does no harm.
+            yield from self._interrupt(self._give_up(topic, scope))
+            groups = self._held[topic].groups.intersection(
+                map(self._groups.get, scope.security_ids)
+            )
+            if groups and topic is Topic.MARKET_DATA:
+                covering = Scope(groups=groups)
+                yield Report(
+                    "still_subscribed", f"updates go on for every instrument of {covering}"
+                )
 
     def _give_up(self, topic: Topic, scope: Scope) -> tuple[int, ...]:
+        """Returns the instruments whose updates have stopped."""
         before = self._held[topic]
         # CME does not say whether an instrument's own subscription outlives its group's, so
         # take it as gone. If it is still wanted, it is asked for again.
@@ -112,32 +128,35 @@ class Subscriptions:
     def deleted(self, security_id: int) -> None:
         self._groups.pop(security_id, None)
 
-    def snapshot_seen(self, security_id: int) -> bool:
-        """Returns whether updates will follow it."""
+    def snapshot_seen(self, security_id: int) -> None:
         group = self._groups.get(security_id)
         self._remember(security_id, group)
         held = self._held[Topic.MARKET_DATA]
-        if held.covers(security_id, group):
-            return True
-        # With no definition it can only be placed if nothing else explains the snapshot.
-        return group is None and bool(held.groups) and not self._wanted.snapshot
+        # With no definition, it belongs to a group only if nothing else explains the snapshot.
+        presumed = group is None and held.groups and not self._wanted.snapshot
+        if not (presumed or held.covers(security_id, group)):
+            self._snapshot_only.add(security_id)
 
-    def covering_groups(self, scope: Scope) -> frozenset[str]:
-        """The subscribed groups that hold any of these instruments."""
-        groups = {self._groups.get(each) for each in scope.security_ids}
-        return frozenset(g for g in self._held[Topic.MARKET_DATA].groups if g in groups)
+    def event_ended(self) -> Iterator[Notice]:
+        if self._snapshot_only:
+            yield from self._interrupt(tuple(sorted(self._snapshot_only)))
+            self._snapshot_only.clear()
 
-    def snapshots_ended(self) -> tuple[int, ...]:
-        """Every response is over. Returns the instruments subscribed since the last call."""
+    def responses_ended(self) -> Iterator[Notice]:
+        """Every request has had its whole response."""
         awaiting, self._awaiting_snapshots = self._awaiting_snapshots, Scope()
-        if not awaiting:
-            return ()
-        held = self._held[Topic.MARKET_DATA]
-        return tuple(
-            each
-            for each, group in sorted(self._groups.items())
-            if awaiting.covers(each, group) and held.covers(each, group)
-        )
+        if ended := self._within(
+            self._held[Topic.MARKET_DATA], self._within(awaiting, self._groups)
+        ):
+            yield SnapshotsEnded(ended)
+
+    def _within(self, scope: Scope, security_ids: Iterable[int]) -> tuple[int, ...]:
+        return tuple(sorted(i for i in security_ids if scope.covers(i, self._groups.get(i))))
+
+    def _interrupt(self, security_ids: tuple[int, ...]) -> Iterator[Notice]:
+        if security_ids:
+            self._interrupted.update(security_ids)
+            yield Interrupted(security_ids)
 
     def _remember(self, security_id: int, group: str | None) -> None:
         self._groups[security_id] = group
