@@ -92,10 +92,11 @@ def share_pipes(pipeline: Pipeline, *, always: bool = False) -> Pipeline:
 
 def _identity(path: str) -> object:
     """The same for every name of a file, links included."""
+    path = os.path.realpath(path)
     try:
         status = os.stat(path)
     except OSError:
-        return os.path.realpath(path)
+        return path
     return status.st_dev, status.st_ino
 
 

@@ -1,0 +1,214 @@
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+
+import pytest
+
+from pitfeed.cli import COMMANDS, main
+from tests.pipeline.stages import PROBE
+
+PITFEED = [sys.executable, "-m", "pitfeed"]
+PIPELINE = """\
+version: 1
+runtime: local
+cme_config: config.xml
+channels: [{id: 310, transport: {kind: capture, paths: [demo.pcap]}}]
+"""
+
+
+def events_in(path):
+    return [json.loads(line) for line in path.read_text().splitlines()]
+
+
+def test_the_real_capture_gives_the_known_answers(cme, tmp_path):
+    capture, config = cme / "captures/ch340-2016-ab.pcap", cme / "configs/futures-2016.xml"
+    arguments = ["--config", config, "--sink", "jsonl:out.jsonl", "--report", "report.json"]
+    done = subprocess.run(
+        [*PITFEED, "replay", capture, *arguments], cwd=tmp_path, capture_output=True
+    )
+    assert (done.returncode, done.stdout) == (0, b"")
+    channels = json.loads((tmp_path / "report.json").read_text())["channels"]
+    assert list(channels) == ["340"]
+    known = {"packets": 5000, "duplicates": 5000, "gaps": 0, "lost": 0, "malformed": 0}
+    known |= {"messages": 10_273, "seq": 10_614}
+    assert {name: channels["340"][name] for name in known} == known
+    events = events_in(tmp_path / "out.jsonl")
+    sizes = [event["size"] for event in events if event["type"] == "trade"]
+    assert (len(sizes), sum(sizes)) == (355, 1085)
+    assert len({event.get("security_id") for event in events} - {None}) == 127
+    assert {event["state"] for event in events if event["type"] == "book"} == {"provisional"}
+
+
+def test_without_a_configuration_it_says_what_it_inferred(cme, capsys):
+    capture = str(cme / "captures/nine-channels-2018-ab.pcap")
+    assert main(["replay", capture, "--sink", "null", "--report", "-"]) == 0
+    output = capsys.readouterr()
+    channels = json.loads(output.out)["channels"]
+    assert [each["gaps"] for each in channels.values()] == [0] * 9
+    for number in channels:
+        assert output.err.count(f"channel {number}") == 1
+
+
+def test_replay_is_shorthand_for_a_pipeline_file(folder):
+    (folder / "p.yaml").write_text(PIPELINE + "sinks: [{kind: jsonl, path: a, events: [trade]}]")
+    assert main(["run", "p.yaml"]) == 0
+    command = "replay demo.pcap --channel 0310 --sink JSONL:b --event trade"
+    assert main(command.split()) == 0
+    assert events_in(folder / "a") == events_in(folder / "b") != []
+
+
+def test_standard_input_serves_several_channels(folder):
+    assert main(["replay", "demo.pcap", "--sink", "jsonl:out"]) == 0
+    capture = (folder / "demo.pcap").read_bytes()
+    done = subprocess.run(
+        [*PITFEED, "replay", "-", "--sink", "jsonl"], input=capture, capture_output=True
+    )
+    assert sorted(done.stdout.splitlines()) == sorted((folder / "out").read_bytes().splitlines())
+    assert {event["channel"] for event in events_in(folder / "out")} == {310, 312}
+
+
+def test_filters_by_symbol_product_id_and_time(folder):
+    def trades(*flags):
+        assert main(["replay", "demo.pcap", "--sink", "jsonl:out", "--event", "trade", *flags]) == 0
+        return sorted(events_in(folder / "out"), key=lambda event: event["ts_recv"])
+
+    every = trades()
+    one = [each for each in every if each["symbol"] == "ESH5"]
+    assert 0 < len(one) < len(every)
+    assert trades("--symbol", "ESH5,NONE") == one
+    assert trades("--security-id", str(one[0]["security_id"])) == one
+    assert trades("--product", "ES") == [each for each in every if each["symbol"][:2] == "ES"]
+    start, end = every[5]["ts_recv"], every[-5]["ts_recv"]
+    within = [each for each in every if start <= each["ts_recv"] < end]
+    assert trades("--start", str(start), "--end", str(end)) == within != []
+
+
+def test_with_no_sink_the_summary_is_printed(folder, capsys):
+    assert main(["replay", "demo.pcap"]) == 0
+    assert "ESH5" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("", "Commands:"),
+        ("reply demo.pcap", "did you mean replay?"),
+        ("replay", "Missing argument"),
+        ("replay demo.pcap --runtime dask", "dask"),
+        ("replay nothing.pcap", "nothing.pcap: no such file"),
+        ("replay config.xml", "config.xml"),
+        ("replay demo.pcap --config demo.pcap", "demo.pcap:1"),
+        ("replay demo.pcap --schema config.xml", "config.xml"),
+        ("replay demo.pcap --channel 999", "310"),
+        ("replay demo.pcap --recovery snapshot", "did you mean snapshot_queueing?"),
+        ("replay demo.pcap --sink json:out", "did you mean jsonl?"),
+        ("replay demo.pcap --sink parquet", "--sink parquet:PATH"),
+        ("replay demo.pcap --sink null:out", "takes no path"),
+        ("replay demo.pcap --sink no_such_package:Tape", "cannot import no_such_package:Tape"),
+        ("replay demo.pcap --sink jsonl:demo.pcap", "would overwrite the input"),
+        ("replay demo.pcap --report demo.pcap", "would overwrite the input"),
+        ("replay demo.pcap --sink jsonl:out --report out", "also writes"),
+        ("replay demo.pcap --report nowhere/report.json", "check that its folder exists"),
+        ("replay demo.pcap --start noon", "not a time"),
+        ("run nothing.yaml", "nothing.yaml: No such file"),
+        ("validate .", "Is a directory"),
+    ],
+)
+def test_a_users_mistake_gets_a_message_and_status_2(folder, capsys, command, message):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    assert main(command.split()) == 2
+    output = capsys.readouterr()
+    assert message in output.err
+    assert output.out == ""
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_a_run_that_fails_has_status_1_and_still_reports(folder, capsys):
+    sinks = f"sinks: [{{kind: {PROBE}, fail: true, on_error: {{retries: 0}}}}]"
+    (folder / "p.yaml").write_text(PIPELINE + sinks)
+    assert main(["run", "p.yaml", "--report", "report.json"]) == 1
+    assert "the disk is on fire" in capsys.readouterr().err
+    assert json.loads((folder / "report.json").read_text())["sinks"][PROBE]["state"] == "failed"
+
+
+@pytest.mark.parametrize("command", ["replay demo.pcap --sink jsonl", "decode demo.pcap"])
+def test_a_reader_that_leaves_early_is_no_error(folder, command):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*PITFEED, *command.split()], **pipes) as process:
+        assert json.loads(process.stdout.readline())
+        process.stdout.close()
+        errors = process.stderr.read()
+    assert process.returncode == 0
+    assert b"Error" not in errors
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_a_run_with_status_0_and_a_report(folder, stop):
+    transport = "{kind: simulator, packets: 100000000}"
+    (folder / "p.yaml").write_text(
+        f"version: 1\nruntime: local\nchannels: {{id: 310, transport: {transport}}}\nsinks: jsonl"
+    )
+    with subprocess.Popen(
+        [*PITFEED, "run", "p.yaml", "--report", "r"], stdout=subprocess.PIPE
+    ) as process:
+        lines = [process.stdout.readline()]
+        process.send_signal(stop)
+        lines += process.stdout.readlines()
+    report = json.loads((folder / "r").read_text())
+    assert (process.returncode, report["stopped"]) == (0, True)
+    assert report["sinks"]["jsonl"]["events"] == len(lines)
+
+
+def test_a_progress_bar_shows_on_a_terminal_only(folder):
+    code = "from pitfeed.cli import main, progress; progress.DELAY_S = 0; main()"
+    command = [sys.executable, "-c", code, "replay", "demo.pcap", "--sink", "null"]
+    ours, theirs = pty.openpty()
+    with subprocess.Popen(command, stderr=theirs, env=os.environ | {"TERM": "xterm"}):
+        os.close(theirs)
+        shown = b""
+        with suppress(OSError):
+            while block := os.read(ours, 4096):
+                shown += block
+    os.close(ours)
+    assert b"100%" in shown
+    assert b"%" not in subprocess.run(command, capture_output=True, check=True).stderr
+
+
+WATCHED = """
+import sys
+from pitfeed.cli import main
+
+def refuse(event, arguments):
+    assert not event.startswith(("socket.", "subprocess.")), event
+
+sys.addaudithook(refuse)
+assert main(sys.argv[1:]) == 0
+assert not {"ray", "pyarrow", "numpy", "textual", "zmq"} & sys.modules.keys()
+"""
+
+
+@pytest.mark.parametrize("command", ["validate p.yaml", "replay demo.pcap", "decode demo.pcap"])
+def test_it_needs_neither_ray_nor_a_network(folder, command):
+    live = "{id: 312, transport: {kind: udp, interface: lo}}, "
+    (folder / "p.yaml").write_text(PIPELINE.replace("local", "ray").replace("[{", f"[{live}{{"))
+    done = subprocess.run([sys.executable, "-c", WATCHED, *command.split()], capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_command_has_help(name, capsys):
+    assert main([name, "--help"]) == 0
+    assert capsys.readouterr().out.startswith(f"Usage: pitfeed {name} ")
+
+
+def test_plugins_lists_each_with_its_options(capsys):
+    assert main(["plugins"]) == 0
+    listing = capsys.readouterr().out
+    for kind in ("capture", "udp", "ab", "sbe", "natural_refresh", "books", "jsonl", "null"):
+        assert f"\n  {kind} (pitfeed " in listing
+    assert "append: boolean = false" in listing
+    assert "secret_key: secret, required" in listing
