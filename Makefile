@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 CYTHON := $(shell find core plugins -name '*.pyx' -o -name '*.pxd')
 
-.PHONY: build lint test clean
+.PHONY: build lint test check-install clean
 
 build: .extensions-digest
 
@@ -22,6 +22,9 @@ lint: build
 
 test: lint
 	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
+
+check-install: build
+	CI=1 $(BIN)/pytest -q tests/install/check_install.py
 
 clean:
 	rm -rf .venv build dist .extensions-digest

@@ -9,6 +9,8 @@ from contextlib import suppress
 import pytest
 
 from pitfeed.cli import COMMANDS, main
+from tests import netns
+from tests.pipeline.known_answers import events_in, replay_channel_340
 from tests.pipeline.stages import PROBE
 
 PITFEED = [sys.executable, "-m", "pitfeed"]
@@ -20,27 +22,9 @@ channels: [{id: 310, transport: {kind: capture, paths: [demo.pcap]}}]
 """
 
 
-def events_in(path):
-    return [json.loads(line) for line in path.read_text().splitlines()]
-
-
-def test_the_real_capture_gives_the_known_answers(cme, tmp_path):
-    capture, config = cme / "captures/ch340-2016-ab.pcap", cme / "configs/futures-2016.xml"
-    arguments = ["--config", config, "--sink", "jsonl:out.jsonl", "--report", "report.json"]
-    done = subprocess.run(
-        [*PITFEED, "replay", capture, *arguments], cwd=tmp_path, capture_output=True
-    )
-    assert (done.returncode, done.stdout) == (0, b"")
-    channels = json.loads((tmp_path / "report.json").read_text())["channels"]
-    assert list(channels) == ["340"]
-    known = {"packets": 5000, "duplicates": 5000, "gaps": 0, "lost": 0, "malformed": 0}
-    known |= {"messages": 10_273, "seq": 10_614}
-    assert {name: channels["340"][name] for name in known} == known
-    events = events_in(tmp_path / "out.jsonl")
-    sizes = [event["size"] for event in events if event["type"] == "trade"]
-    assert (len(sizes), sum(sizes)) == (355, 1085)
-    assert len({event.get("security_id") for event in events} - {None}) == 127
-    assert {event["state"] for event in events if event["type"] == "book"} == {"provisional"}
+def test_the_real_capture_gives_the_known_answers_on_both_runtimes(cme, tmp_path):
+    events = replay_channel_340(PITFEED, cme, tmp_path)
+    assert replay_channel_340(netns.command(*PITFEED), cme, tmp_path, "--runtime", "ray") == events
 
 
 def test_without_a_configuration_it_says_what_it_inferred(cme, capsys):
@@ -152,9 +136,9 @@ def test_a_signal_stops_a_run_with_status_0_and_a_report(folder, stop):
     (folder / "p.yaml").write_text(
         f"version: 1\nruntime: local\nchannels: {{id: 310, transport: {transport}}}\nsinks: jsonl"
     )
-    with subprocess.Popen(
-        [*PITFEED, "run", "p.yaml", "--report", "r"], stdout=subprocess.PIPE
-    ) as process:
+    # Unbuffered, a write to a full pipe is cut short by the signal.
+    command = [sys.executable, "-u", "-m", "pitfeed", "run", "p.yaml", "--report", "r"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         lines = [process.stdout.readline()]
         process.send_signal(stop)
         lines += process.stdout.readlines()
