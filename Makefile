@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 CYTHON := $(shell find core plugins -name '*.pyx' -o -name '*.pxd')
 
-.PHONY: build lint test check-install clean
+.PHONY: build lint test check-install simulation clean
 
 build: .extensions-digest
 
@@ -25,6 +25,9 @@ test: lint
 
 check-install: build
 	CI=1 $(BIN)/pytest -q tests/install/check_install.py
+
+simulation: build
+	$(BIN)/python -m tests.simulation --seeds 10000
 
 clean:
 	rm -rf .venv build dist .extensions-digest

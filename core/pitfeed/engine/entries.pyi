@@ -3,6 +3,8 @@ from typing import Any, final
 
 from pitfeed.sbe import Message
 
+KINDS: tuple[str, ...]
+
 @final
 class Packet:
     """A view of one packet. The engine reuses it: `copy` one that you keep."""

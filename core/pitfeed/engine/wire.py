@@ -33,7 +33,7 @@ def in_nanos(template: Template, fields: dict[str, Any]) -> dict[str, Any]:
 
 @cache
 def _exponents(block: Template | Group) -> list[tuple[str, int]]:
-    return [(f.name, f.exponent) for f in block.fields if f.exponent not in (None, -9)]  # type: ignore[misc]
+    return [(f.name, f.exponent) for f in block.fields if f.exponent not in (None, -9)]
 
 
 def _scale(block: Template | Group, fields: dict[str, Any]) -> dict[str, Any]:

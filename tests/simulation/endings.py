@@ -1,0 +1,85 @@
+"""The checks made once the faults have stopped and three loops have passed."""
+
+from collections import Counter, defaultdict
+
+import pitfeed
+from tests.simulation.oracle import EMPTY
+
+
+def check_recovered(oracle, engine, joined):
+    for security_id, listing in oracle.listings.items():
+        book = oracle.books.get((security_id, "outright"))
+        assert book or listing.book() == EMPTY, f"{security_id} was never published"
+    states = {key: book.state for key, book in oracle.books.items()} | oracle.order_states
+    waiting = {key: state for key, state in states.items() if state != "live"}
+    assert not waiting, f"not live after three loops: {waiting}"
+    assert not joined, f"still on {joined}"
+
+
+def check_trades(oracle, truth):
+    """Each trade comes once, or a health event names its packet."""
+    sent = {(trade.security_id, trade.trade_id, trade.action): trade for trade in truth.trades}
+    seen = Counter()
+    for event in oracle.events:
+        if isinstance(event, pitfeed.Trade):
+            key = event.security_id, event.trade_id, event.action
+            seen[key] += 1
+            true = sent[key]
+            assert (event.price, event.size, event.aggressor) == (
+                true.price,
+                true.size,
+                true.aggressor,
+            )
+            assert event.fills == true.fills[: len(event.fills)], f"{event} has another's fills"
+    assert max(seen.values(), default=1) == 1, "a trade came twice"
+    excused, epoch = [], 0
+    for event in oracle.events:
+        if isinstance(event, pitfeed.Health):
+            if event.kind == "restart":
+                excused.append((epoch, event.last_seq + 1, 2**32))
+            epoch = max(epoch, oracle.epochs.get(event.ts_send, 0))
+            if event.kind == "gap":
+                excused.append((epoch, event.first_seq, event.last_seq))
+            elif event.kind == "late_join":
+                excused.append((epoch, 0, event.first_seq - 1))
+    restarts = sum(last == 2**32 for _, _, last in excused)
+    if restarts == truth.packets[-1].epoch:
+        for key, true in sent.items():
+            assert key in seen or any(first <= true.seq <= last for _, first, last in excused), (
+                f"{true} was lost and not reported"
+            )
+
+
+def check_values(oracle):
+    """Statistics, limits and status end as the exchange has them."""
+    statistics, limits, statuses = defaultdict(dict), {}, {}
+    for event in oracle.events:
+        if isinstance(event, pitfeed.Statistic):
+            statistics[event.security_id][event.kind] = event.price, event.size
+        elif isinstance(event, pitfeed.Trade) and event.action == "new":
+            statistics[event.security_id]["last_trade"] = event.price, event.size
+        elif isinstance(event, pitfeed.Limits):
+            limits[event.security_id] = event.high, event.low, event.max_variation
+        elif isinstance(event, pitfeed.Status) and event.status != "no_change":
+            for security_id, listing in oracle.listings.items():
+                if event.security_id == security_id or (
+                    event.security_id is None and event.group == listing.group
+                ):
+                    statuses[security_id] = event.status
+    # The loops say nothing of an instrument that has never had an order.
+    in_loops = {
+        security_id
+        for security_id, (moments, books) in oracle.history.items()
+        for moment, book in zip(moments, books, strict=True)
+        if book != EMPTY and moment[2] < oracle.last_loss
+    }
+    for security_id, listing in oracle.listings.items():
+        if security_id in in_loops and listing.action != "delete":
+            assert statuses.get(security_id) == listing.status, f"the status of {security_id}"
+            assert limits.get(security_id, (None,) * 3) == listing.limits, (
+                f"the limits of {security_id}"
+            )
+            for kind, value in listing.statistics.items():
+                assert statistics[security_id].get(kind) == value, (
+                    f"{kind} of {security_id} {value} {statistics[security_id].get(kind)}"
+                )
