@@ -47,6 +47,7 @@ class Simulation:
             Loop(feed, self.market, self._incrementals, self._network, kept)
             for feed in sorted(self.feeds.difference(INCREMENTALS))
         ]
+        self._stopped = False
         self._datagrams = self._run()
 
     def __iter__(self) -> Iterator[Datagram]:
@@ -59,6 +60,10 @@ class Simulation:
     def faults_end_ns(self) -> int:
         """No fault touches a datagram that arrives after this. 0 until the run gets there."""
         return self._network.faults_end_ns
+
+    def stop(self) -> None:
+        """End the run after the present event. What has been sent is still delivered."""
+        self._stopped = True
 
     def books(self) -> dict[int, TrueBook]:
         """The present books by SecurityID: after the run, the final ones."""
@@ -74,6 +79,8 @@ class Simulation:
         yield from self._send_all(market.open())
         self._wipe_loops()
         while agenda or network.packet < scenario.packets or not self._settled():
+            if self._stopped:
+                break
             self._pass_time()
             if agenda and agenda[-1][0] <= network.packet:
                 yield from self._upheaval(agenda.pop()[1])

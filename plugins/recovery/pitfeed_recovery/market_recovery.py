@@ -59,6 +59,7 @@ class MarketRecovery(pitfeed.RecoveryStrategy):
         self._instruments = InstrumentRecovery(self.books)
         # A quiet channel may send nothing for 30 s, and its books are wanted now.
         self._begin("prices", "orders")
+        self._since = None  # Timed from the first packet, as in a replay of the recording.
 
     def on_first_packet(self, seq: int) -> None:
         if seq == 1:

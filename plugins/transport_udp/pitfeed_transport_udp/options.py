@@ -1,6 +1,7 @@
 """The options of the `udp` transport, and the sockets that they and config.xml call for."""
 
 from ipaddress import IPv4Address
+from itertools import combinations
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
@@ -86,10 +87,13 @@ def plan(options: UdpOptions, channel: ChannelConfig) -> tuple[list[Endpoint], l
         )
     elif options.disaster_recovery and not any(each.standby for each in endpoints):
         faults.append(f"disaster_recovery: channel {channel.id} has no dr-ip in its configuration")
-    seen: dict[tuple[object, ...], Endpoint] = {}
+    for one, other in combinations(endpoints, 2):
+        # One of CME's files gives two feeds the same disaster-recovery group and port.
+        apart = one.sources and other.sources and set(one.sources).isdisjoint(other.sources)
+        if (one.address, one.port) == (other.address, other.port) and not apart:
+            hint = ": only source-specific joins can tell them apart" * one.multicast
+            faults.append(f"{one} and {other} have the same address and port{hint}")
     for each in endpoints:
-        if (other := seen.setdefault((each.address, each.port), each)) is not each:
-            faults.append(f"{other} and {each} have the same address and port")
         if options.source_specific and each.multicast and not each.sources:
             faults.append(f"source_specific: no sender is listed for {each}")
     return endpoints, faults

@@ -116,6 +116,7 @@ class UdpTransport(pitfeed.Transport):
                     sockets.find_interface(endpoint.interface)
             except (OSError, InputError) as error:
                 raise InputError(_cannot_join(endpoint, error)) from None
+        self._report("listening", " and ".join(map(str, self._joined)))
         granted = min(sockets.buffer_bytes(each.sock) for each in self._joined.values())
         if granted < wanted:
             self._report(

@@ -1,0 +1,85 @@
+import threading
+import time
+
+import pytest
+
+from pitfeed import ChannelConfig, Feed, InputError, Packets
+from pitfeed_transport_udp import recorder
+from pitfeed_transport_udp.options import Endpoint, RecordOptions
+from tests.udp.harness import wait_for
+
+SECOND = 10**9
+RECORD_BYTES = 16 + 42 + 100
+
+
+def open_recorder(folder, **options):
+    endpoints = [Endpoint(Feed.INCREMENTAL_A, "239.9.0.1", 14310, None)]
+    return recorder.Recorder(RecordOptions(folder, **options), ChannelConfig(310), endpoints)
+
+
+def write(recording, *times):
+    packets = Packets()
+    for ts in times:
+        packets.append(Feed.INCREMENTAL_A, bytes(100), ts)
+    recording.write(packets)
+
+
+def datagrams_by_file(folder):
+    return {p.name: (p.stat().st_size - 24) / RECORD_BYTES for p in folder.glob("310/*.pcap")}
+
+
+def test_files_rotate_by_time_and_only_this_runs_oldest_are_deleted(tmp_path):
+    earlier = open_recorder(tmp_path)
+    write(earlier, 5)
+    earlier.close()
+    recording = open_recorder(tmp_path, rotate_s=10, keep_files=2)
+    write(recording, *range(SECOND, 35 * SECOND, SECOND))
+    recording.close()
+    recording.close()
+    assert datagrams_by_file(tmp_path) == {
+        "310-19700101T000000.000000005Z.pcap": 1,
+        "310-19700101T000021.000000000Z.pcap": 10,
+        "310-19700101T000031.000000000Z.pcap": 4,
+    }
+
+
+def test_data_reaches_the_file_without_a_close(tmp_path):
+    recording = open_recorder(tmp_path)
+    write(recording, 1, 2)
+    assert recording.flush() is None
+    wait_for(lambda: list(datagrams_by_file(tmp_path).values()) == [2])
+    recording.close()
+
+
+def test_a_failed_write_is_reported_and_counted_and_a_later_file_is_tried(tmp_path):
+    recording, now = open_recorder(tmp_path), time.time_ns()
+    (tmp_path / "310").rename(tmp_path / "moved")
+    write(recording, now, now + 1)
+    failures = []
+    wait_for(lambda: failures.append(recording.flush()) or failures[-1])
+    assert "cannot write" in failures[-1]
+    (tmp_path / "moved").rename(tmp_path / "310")
+    write(recording, now + 2, time.time_ns() + recorder.RETRY_NS)
+    recording.close()
+    assert recording.counters() == {"recorded": 1, "unrecorded": 3}
+    assert list(datagrams_by_file(tmp_path).values()) == [1]
+
+
+def test_a_stalled_disk_costs_datagrams_of_the_recording_but_never_a_wait(tmp_path, monkeypatch):
+    disk, append = threading.Event(), recorder._File.append
+    monkeypatch.setattr(recorder._File, "append", lambda *args: disk.wait(60) and append(*args))
+    monkeypatch.setattr(recorder, "MAX_UNWRITTEN_BYTES", 10 * RECORD_BYTES)
+    recording, failures = open_recorder(tmp_path), []
+    for ts in range(1, 101):
+        write(recording, ts)
+        failures += filter(None, [recording.flush()])
+    disk.set()
+    recording.close()
+    assert recording.counters() == {"recorded": 10, "unrecorded": 90}
+    assert len(failures) == 1 and "too slow" in failures[0]
+
+
+def test_a_folder_that_cannot_be_made_stops_the_start(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="cannot record to"):
+        open_recorder(tmp_path / "file")
