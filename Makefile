@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 CYTHON := $(shell find core plugins -name '*.pyx' -o -name '*.pxd')
 
-.PHONY: build lint test check-install simulation clean
+.PHONY: build demo lint test check-install simulation clean
 
 build: .extensions-digest
 
@@ -28,6 +28,9 @@ check-install: build
 
 simulation: build
 	$(BIN)/python -m tests.simulation --seeds 10000
+
+demo: build
+	$(BIN)/python examples/demo.py
 
 clean:
 	rm -rf .venv build dist .extensions-digest
