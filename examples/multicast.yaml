@@ -12,7 +12,8 @@ channels:
       record: {path: recordings, rotate_s: 600}
     recovery:
       kind: natural_refresh
-      tcp_replay: {kind: tcp_replay}   # the servers of config.xml; small gaps lose no trade
+      # To lose no trade in a small gap, if you have access to the replay servers of config.xml:
+      # tcp_replay: {kind: tcp_replay}
 sinks:
   - {kind: parquet, path: out/}
   - {kind: summary, follow: true}

@@ -23,7 +23,10 @@ class Feed(IntEnum):
 
 
 class Join(msgspec.Struct, frozen=True):
-    """Start delivering a snapshot or definition feed."""
+    """Start delivering a snapshot or definition feed.
+
+    `Feed.REPLAY` only says that the batches to be filled may already hold TCP replay's packets.
+    """
 
     feed: Feed
 

@@ -153,17 +153,27 @@ def test_stopping_during_recovery_leaves_every_group_and_no_book_live(tmp_path):
 
 
 @isolated
-@pytest.mark.parametrize("join_at", [1, 100])
-def test_a_recording_replays_into_the_same_events(tmp_path, join_at):
+@pytest.mark.parametrize(
+    ("join_at", "recovery", "refusal", "outcome"),
+    [
+        (1, "natural_refresh", None, "recovered"),
+        (100, "natural_refresh", None, "recovered"),
+        (1, TCP_REPLAY, None, "replayed"),
+        (1, TCP_REPLAY, "Not today", "replay_failed"),
+    ],
+)
+def test_a_recording_replays_into_the_same_events(tmp_path, join_at, recovery, refusal, outcome):
     faults = Faults(loss=0.05, reordering=0.05, delay=0.01, outages=FIVE_GAPS, resets=(330,))
     simulation = Simulation(SCENARIO, faults=faults, join_at=join_at, truth=True)
     record = {"path": str(tmp_path / "recorded"), "rotate_bytes": 50_000}
-    with live(tmp_path, simulation, record=record) as watcher:
+    with live(tmp_path, simulation, recovery, refusal=refusal, record=record) as watcher:
         await_recovery(watcher, simulation)
     folder = tmp_path / "recorded" / "310"
     files = sorted(folder.glob("*.pcap"))
     assert len(files) > 2
-    assert watcher.report["recorded"] == watcher.report["datagrams"]
-    assert watcher.health("recovered")
+    assert watcher.report["recorded"] >= watcher.report["datagrams"] + watcher.report["replayed"]
+    assert watcher.report["unrecorded"] == 0
+    assert watcher.health(outcome)
     seen = [e for e in watcher.events if e.type != "health" or e.kind not in SOCKET_HEALTH]
     assert list(pitfeed.replay(files, config=folder / "config.xml")) == seen
+    assert {event.channel for event in pitfeed.replay(files)} == {310}

@@ -3,7 +3,9 @@ import time
 
 import pytest
 
-from pitfeed import ChannelConfig, Feed, InputError, Packets
+import pitfeed
+from pitfeed import ChannelConfig, Feed, InputError, Packets, ReplayEnded
+from pitfeed.simulator import Simulation
 from pitfeed_transport_udp import recorder
 from pitfeed_transport_udp.options import Endpoint, RecordOptions
 from tests.udp.harness import wait_for
@@ -83,3 +85,24 @@ def test_a_folder_that_cannot_be_made_stops_the_start(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="cannot record to"):
         open_recorder(tmp_path / "file")
+
+
+def test_the_end_of_a_tcp_replay_has_a_fixed_form_and_damage_to_it_is_reported(tmp_path):
+    recording, packets = open_recorder(tmp_path), Packets()
+    recording.include_replay()
+    _, payload, ts = next(Simulation())
+    packets.append(Feed.INCREMENTAL_A, payload, ts)
+    recording.write(packets, [(ReplayEnded(7, 9, "refused"), ts + 1)])
+    recording.close()
+    (path,) = tmp_path.glob("310/*.pcap")
+    data, text = path.read_bytes(), b'{"first_seq":7,"last_seq":9,"failure":"refused"}'
+    assert data.endswith(bytes([192, 0, 2, 2, 0, 1, 0, 1, 0, 12 + len(text), *bytes(6)]) + text)
+
+    def last_health(data):
+        path.write_bytes(data)
+        events = pitfeed.replay([path], config=path.with_name("config.xml"))
+        return [(e.kind, e.detail) for e in events if e.type == "health"][-1]
+
+    assert last_health(data) == ("replay_failed", "refused")
+    for old, new in (b":9,", b":0,"), (b"refused", b"\xffefused"), (b'"first', b"[first"):
+        assert "damaged" in last_health(data.replace(old, new))[1]

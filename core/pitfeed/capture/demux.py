@@ -9,7 +9,12 @@ from pitfeed.capture.files import CaptureFile
 from pitfeed.capture.forms import Kind, snap_fault
 from pitfeed.capture.reader import Reader
 from pitfeed.capture.streams import Streams
-from pitfeed.capture.traffic import DATAMINE_DEFINITION, DATAMINE_INCREMENTAL, Endpoint
+from pitfeed.capture.traffic import (
+    DATAMINE_DEFINITION,
+    DATAMINE_INCREMENTAL,
+    RECORDED_REPLAY,
+    Endpoint,
+)
 from pitfeed.channel_config import ChannelConfig
 from pitfeed.feeds import Feed
 from pitfeed.packets import Packets
@@ -26,13 +31,12 @@ def routes(channel: ChannelConfig) -> Iterator[tuple[Kind, Endpoint, Feed]]:
         yield Kind.UDP, (DATAMINE_INCREMENTAL, port), Feed.INCREMENTAL_A
         yield Kind.UDP, (DATAMINE_DEFINITION, port), Feed.DEFINITION_A
     for connection in channel.connections:
-        if connection.feed == Feed.REPLAY:
-            continue
-        tcp = connection.feed == Feed.CONFLATED
-        for host in connection.hosts if tcp else (connection.ip, connection.dr_ip):
+        tcp, replay = connection.feed == Feed.CONFLATED, connection.feed == Feed.REPLAY
+        for host in connection.hosts if tcp or replay else (connection.ip, connection.dr_ip):
             with suppress(ValueError):  # No address, or a name, which no frame carries.
                 endpoint = int(IPv4Address(host)), connection.port
-                yield Kind.TCP if tcp else Kind.UDP, endpoint, connection.feed
+                if not replay or endpoint == RECORDED_REPLAY:
+                    yield Kind.TCP if tcp else Kind.UDP, endpoint, connection.feed
 
 
 def listing(items: Sequence[object]) -> str:

@@ -14,7 +14,7 @@ from pitfeed.capture.forms import DamagedCapture, Kind, snap_fault, too_many_sna
 from pitfeed.capture.inference import Inferred, infer
 from pitfeed.capture.reader import Reader
 from pitfeed.capture.streams import Streams
-from pitfeed.capture.traffic import Traffic
+from pitfeed.capture.traffic import RECORDED_REPLAY, Traffic
 from pitfeed.channel_config import ChannelConfig
 from pitfeed.errors import InputError
 
@@ -119,7 +119,10 @@ def choose(
     known = dict(config or {})
     channels = {channel.id: channel for channel in known.values() if traffic_of(channel, traffic)}
     covered = {each for channel in channels.values() for each in traffic_of(channel, traffic)}
-    rest = [each for each in traffic if each not in covered]
+    replayed = [
+        each for each in traffic if each not in covered and each.endpoint == RECORDED_REPLAY
+    ]
+    rest = [each for each in traffic if each not in covered and each not in replayed]
     # A configuration file is the authority on multicast, but it lists no conflated TCP gateway.
     unlisted = [each for each in rest if config and not each.tcp and not each.datamine]
     inferred, unplaced = infer([each for each in rest if each not in unlisted], channels)
@@ -143,6 +146,10 @@ def choose(
 
     chosen = {each: channels[each] for each in wanted or sorted(channels)}
     notes = [each.note for each in inferred if each.channel.id in chosen]
+    if replayed:
+        notes.append(
+            "skipping packets from TCP replay: name the recording's config.xml to use them"
+        )
     if unlisted and not wanted:
         notes.append(
             f"skipping traffic that the configuration file does not list:{listing(unlisted)}"

@@ -16,10 +16,13 @@ from pitfeed.capture.frame cimport (
     starts_like_mdp,
 )
 from pitfeed.capture.reader cimport BATCH, Reader
-from pitfeed.packets cimport Packets
+from pitfeed.packets cimport REPLAY, Packets
+
+import msgspec
 
 from pitfeed.capture.traffic import Traffic
 from pitfeed.errors import InputError
+from pitfeed.feeds import ReplayEnded, Report
 
 cdef enum:
     MAX_STREAMS = 4096
@@ -56,6 +59,17 @@ cdef struct Fingerprint:
 
 cdef inline uint64_t key_of(uint8_t kind, uint32_t address, uint16_t port) noexcept:
     return <uint64_t>kind << 48 | <uint64_t>address << 16 | port
+
+
+cdef replay_ended(bytes text):
+    """A recording marks the end of a TCP replay with packet number 0, then JSON."""
+    try:
+        ended = msgspec.json.decode(text, type=ReplayEnded)
+        if 0 < ended.first_seq <= ended.last_seq < 2**32:
+            return ended
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        pass
+    return Report("capture", "the recorded end of a TCP replay is damaged")
 
 
 @cython.final
@@ -126,6 +140,9 @@ cdef class Streams:
                 self.unrouted(stream, frame)
             elif frame.snapped:
                 self.count_snapped(frame, True)
+            elif stream.feed == REPLAY and frame.length > 4 and le32(frame.data) == 0:
+                stream.frames += 1
+                targets[stream.target].notify(replay_ended(frame.data[4:frame.length]), frame.ts)
             else:
                 stream.frames += 1
                 (<Packets>targets[stream.target]).push(stream.feed, frame.data, frame.length, frame.ts)

@@ -9,6 +9,8 @@ Role = Literal["incremental", "snapshot", "order snapshot", "definition", "confl
 
 # DataMine's files have no addresses. These stand in, with the channel id, or 0, as the port.
 DATAMINE_INCREMENTAL, DATAMINE_DEFINITION, DATAMINE_SNAPSHOT = range(3)
+# Where a recording puts what TCP replay fetched. The address is reserved for documentation.
+RECORDED_REPLAY: Endpoint = int(IPv4Address("192.0.2.2")), 1
 
 DEFINITIONS = frozenset({27, 29, 41, 54, 55, 56, 57, 58, 63})
 SNAPSHOTS = frozenset({38, 52, 69})

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import msgspec
 
-from pitfeed.capture.demux import BATCH, Demux, listing, without_mdp
+from pitfeed.capture.demux import BATCH, Demux, listing, routes, without_mdp
 from pitfeed.capture.discovery import beyond_survey, describe, discover, nothing_matches, survey
 from pitfeed.capture.files import STANDARD_INPUT, Pipe, find_files
 from pitfeed.capture.forms import snap_fault, too_many_snapped
@@ -55,6 +55,8 @@ class CaptureTransport(Transport):
                 log.info(note)
         self._channel = channel
         self.feeds = frozenset(each.feed for each in channel.connections) - {Feed.REPLAY}
+        if any(feed == Feed.REPLAY for _, _, feed in routes(channel)):
+            self.feeds |= {Feed.REPLAY}
         self._files = find_files(paths, self._warn)
         self._pipe = self._files[0].file if isinstance(self._files[0], Pipe) else None
         self._bytes_total = sum(file.size or 0 for file in self._files)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from pitfeed.batch import EventBatch
 from pitfeed.engine.engine import Engine
-from pitfeed.feeds import Replay, ReplayEnded, Request
+from pitfeed.feeds import Feed, Join, Replay, ReplayEnded, Request
 from pitfeed.packets import Packets
 from pitfeed.runtime.scan import Backlog
 
@@ -44,6 +44,7 @@ class Channel:
                 replay: Transport = build("transport", spec.tcp_replay, spec.config, schemas)
                 self._replay = replay
                 feeds |= replay.feeds
+                self.transport.request(Join(Feed.REPLAY))
             self.engine = Engine(
                 spec.id,
                 feeds,
@@ -71,15 +72,15 @@ class Channel:
         engine, transport, packets = self.engine, self.transport, self._packets
         if self._backlog is None:
             packets.clear()
-            if timeout_ns:
-                if self._replays_open:
-                    timeout_ns = min(timeout_ns, _REPLAY_WAIT_NS)
-                timeout_ns = max(0, min(timeout_ns, engine.deadline - transport.now()))
-            transport.poll(packets, timeout_ns)
             if self._replay is not None:
+                # First, so that the main transport can record these packets with its own.
                 self._replay.poll(packets, 0)
                 if self._replays_open:
                     self._replays_open -= sum(isinstance(n, ReplayEnded) for n in packets.notices())
+                    timeout_ns = 0 if packets else min(timeout_ns, _REPLAY_WAIT_NS)
+            if timeout_ns:
+                timeout_ns = max(0, min(timeout_ns, engine.deadline - transport.now()))
+            transport.poll(packets, timeout_ns)
             if until is not None:
                 self._backlog = Backlog(packets)
         now = transport.now()

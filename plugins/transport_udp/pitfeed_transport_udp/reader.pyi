@@ -15,6 +15,9 @@ class Reader:
         """Start reading a socket, and turn its timestamps on. At most 16 at once."""
 
     def unwatch(self, fd: int) -> None: ...
+    def adopt(self, packets: Packets) -> list[tuple[object, int]]:
+        """Give the next times to what another transport put there. Return its notices, timed."""
+
     def read(self, packets: Packets, timeout_ns: int) -> None:
         """The payloads are not copied: they are valid until the next `read`."""
 

@@ -7,7 +7,7 @@ from libc.stdint cimport int64_t, uint8_t
 from posix.time cimport CLOCK_MONOTONIC, CLOCK_REALTIME, clock_gettime, clockid_t, timespec, timeval
 from posix.uio cimport iovec
 
-from pitfeed.packets cimport Packets
+from pitfeed.packets cimport NOTICE, Packets
 
 import os
 
@@ -152,6 +152,15 @@ cdef class Reader:
             if self.fds[i].fd == fd:
                 return i
         raise KeyError(fd)
+
+    def adopt(self, Packets packets not None):
+        notices = []
+        for i in range(packets.count):
+            self.now += 1
+            packets.items[i].ts_recv = self.now
+            if packets.items[i].feed == NOTICE:
+                notices.append((packets.kept[packets.items[i].length], self.now))
+        return notices
 
     def read(self, Packets packets not None, int64_t timeout_ns):
         cdef int64_t quiet_until

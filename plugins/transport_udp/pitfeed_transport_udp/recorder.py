@@ -3,16 +3,33 @@
 import io
 import time
 from collections import deque
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from heapq import merge
+from operator import itemgetter
 from pathlib import Path
 
-from pitfeed import ChannelConfig, Connection, InputError, Packets, PcapWriter, write_config
+import msgspec
+
+from pitfeed import (
+    ChannelConfig,
+    Connection,
+    Feed,
+    InputError,
+    Packets,
+    PcapWriter,
+    ReplayEnded,
+    write_config,
+)
 from pitfeed_transport_udp.options import Endpoint, RecordOptions
 
 MAX_UNWRITTEN_BYTES = 256 * 2**20
 RETRY_NS = 10 * 10**9
 """After a failed write, a new file is tried this much later."""
+REPLAY_ADDRESS = "192.0.2.2", 1
+"""Where the capture reader expects what TCP replay fetched. Nothing is ever sent there."""
+_MAX_PAYLOAD = 65507
 
 
 class _File:
@@ -50,7 +67,7 @@ class Recorder:
         self, options: RecordOptions, channel: ChannelConfig, endpoints: list[Endpoint]
     ) -> None:
         self._options = options
-        self._channel = channel.id
+        self._channel = channel
         self._folder = options.path / str(channel.id)
         self._addresses = {e.feed: (e.address, e.port) for e in endpoints if not e.standby}
         try:
@@ -58,9 +75,8 @@ class Recorder:
         except OSError as error:
             raise InputError(f"cannot record to {self._folder}: {error.strerror}") from None
         # The engine acts on which feeds there are, so a replay must be told of just these.
-        connections = (Connection(feed, port, ip) for feed, (ip, port) in self._addresses.items())
-        described = ChannelConfig(channel.id, channel.label, channel.products, tuple(connections))
-        write_config(self._folder / "config.xml", [described])
+        self._connections = [Connection(f, port, ip) for f, (ip, port) in self._addresses.items()]
+        self._describe()
 
         self._disk = ThreadPoolExecutor(1, f"record {channel.id}")
         self._file: _File | None = None
@@ -72,13 +88,26 @@ class Recorder:
         self._recorded = self._failed = self._done_bytes = 0
         self._written: deque[Path] = deque()
 
-    def write(self, packets: Packets) -> None:
+    def include_replay(self) -> None:
+        host, port = self._addresses[Feed.REPLAY] = REPLAY_ADDRESS
+        self._connections.append(Connection(Feed.REPLAY, port, hosts=(host,)))
+        self._describe()
+
+    def write(self, packets: Packets, notices: Sequence[tuple[object, int]] = ()) -> None:
+        datagrams: Iterable[tuple[Feed, bytes, int]] = packets
+        if notices:
+            ends = [
+                (Feed.REPLAY, bytes(4) + msgspec.json.encode(notice), ts)
+                for notice, ts in notices
+                if isinstance(notice, ReplayEnded)
+            ]
+            datagrams = merge(packets, ends, key=itemgetter(2))
         behind = self._queued_bytes - self._done_bytes > MAX_UNWRITTEN_BYTES
         if behind and not self._overflowing:
             self._failures.append(f"{self._folder} is too slow: the recording will have a gap")
         self._overflowing = behind
-        for feed, payload, ts_recv in packets:
-            if behind:
+        for feed, payload, ts_recv in datagrams:
+            if behind or len(payload) > _MAX_PAYLOAD:  # Only TCP can bring one so long.
                 self._overflowed += 1
                 continue
             file = self._file
@@ -103,11 +132,15 @@ class Recorder:
         self._end_file()
         self._disk.shutdown()
 
+    def _describe(self) -> None:
+        described = msgspec.structs.replace(self._channel, connections=tuple(self._connections))
+        write_config(self._folder / "config.xml", [described])
+
     def _rotate(self, ts_recv: int) -> _File:
         self._end_file()
         seconds, nanoseconds = divmod(ts_recv, 10**9)
         stamp = time.strftime("%Y%m%dT%H%M%S", time.gmtime(seconds))
-        path = self._folder / f"{self._channel}-{stamp}.{nanoseconds:09}Z.pcap"
+        path = self._folder / f"{self._channel.id}-{stamp}.{nanoseconds:09}Z.pcap"
         self._file = _File(path, ts_recv + int(self._options.rotate_s * 1e9))
         return self._file
 

@@ -7,7 +7,7 @@ from time import monotonic_ns
 from typing import TYPE_CHECKING
 
 import pitfeed
-from pitfeed import ChannelConfig, InputError, Join, Leave, Packets, Report
+from pitfeed import ChannelConfig, Feed, InputError, Join, Leave, Packets, Report
 from pitfeed_transport_udp import sockets
 from pitfeed_transport_udp.options import INCREMENTALS, Endpoint, UdpOptions, plan
 from pitfeed_transport_udp.reader import Reader
@@ -65,12 +65,14 @@ class UdpTransport(pitfeed.Transport):
 
     def poll(self, packets: Packets, timeout_ns: int) -> None:
         reader = self._reader
+        # TCP replay's packets join the one rising order that a recording can reproduce.
+        notices = reader.adopt(packets) if packets else ()
         # Before the wait, so that it delays no packet that is already in hand.
         if monotonic_ns() >= self._next_check_ns and self._check(packets):
             timeout_ns = 0
         reader.read(packets, timeout_ns)
         if self._recorder is not None:
-            self._recorder.write(packets)
+            self._recorder.write(packets, notices)
 
     def now(self) -> int:
         return self._reader.now
@@ -78,6 +80,8 @@ class UdpTransport(pitfeed.Transport):
     def request(self, request: pitfeed.Request) -> None:
         if not isinstance(request, Join | Leave) or request.feed in INCREMENTALS or self.done:
             return
+        if self._recorder and request == Join(Feed.REPLAY):
+            self._recorder.include_replay()
         for endpoint in self._endpoints:
             if endpoint.feed != request.feed:
                 continue
