@@ -25,6 +25,9 @@ class Cursor:
     def seq(self) -> int:
         """That of the last event passed, or -1."""
 
+    def pass_over(self, batch: EventBatch) -> None:
+        """Learn the books of a batch that did not come by `fetch`."""
+
     def known(self) -> tuple[dict[int, Shelf], dict[int, Instrument], dict[str, int]]:
         """The books and definitions by security id, and the ids by symbol."""
 

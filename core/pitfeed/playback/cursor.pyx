@@ -171,6 +171,11 @@ cdef class Cursor:
             (<Shelf>self.shelves[security_id]).symbol = instrument.symbol
         return 0
 
+    def pass_over(self, EventBatch batch not None):
+        self.fold()
+        self.batch, self.offset, self.folded = batch, batch.size, 0
+        self.fold()
+
     def known(self):
         self.fold()
         return self.shelves, self.instruments, self.ids
