@@ -93,8 +93,9 @@ def test_a_close_in_mid_message_delivers_none_of_it_and_costs_a_reconnect(desk, 
         packet(2, 202),
         packet(2, 206, MDReqID=5),
         packet(2, 200),
+        encode_conflated_packet(1, 2, [HEARTBEAT[:4] + b"\x3b\x00" + HEARTBEAT[6:]]),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_nonsense_costs_a_reconnect(desk, nonsense):
     desk.client.received(nonsense)

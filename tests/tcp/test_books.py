@@ -7,7 +7,7 @@ import pytest
 from pitfeed import Book, Engine, Feed, Order, Packets, Resync, Trade
 from pitfeed_recovery import NaturalRefresh
 from pitfeed_transport_tcp.client import Deliver
-from tests.tcp.fuzzing import seeds
+from tests.tcp.fuzzing import mangle, seeds
 from tests.tcp.harness import EVERYTHING, Desk, scope
 
 
@@ -32,6 +32,9 @@ class Trader(Desk):
             self.fold(event)
         if Resync() in self.engine.take_requests():
             self.client.resync()
+        self.check()
+
+    def check(self):
         for security_id in self.live() & set(self.ids()):
             book, true = self.books[security_id], self.market.listings[security_id].book()
             assert (tuple(book.bids), tuple(book.asks)) == (true.bids, true.asks)
@@ -135,6 +138,30 @@ def test_an_idle_instrument_that_is_subscribed_again_goes_live_with_its_first_up
     assert trader.client.counters["tcp_sessions"] == 1
 
 
+def test_an_id_that_was_reused_during_a_disconnect_is_not_live_before_its_snapshot():
+    trader, shown = Trader(), []
+    trader.pump()
+    trader.cut()
+    listing = trader.market.listings[31_000_001]
+    listing.symbol = "REUSED"
+    trader.fold = lambda e: isinstance(e, Book) and e.symbol == "REUSED" and shown.append(e)
+    trader.books.clear()
+    trader.wait(1)
+    live = [tuple(book.bids) for book in shown if book.state == "live"]
+    assert live == [listing.book().bids] != [()]
+
+
+def test_orders_that_come_after_an_unsubscribe_are_not_left_live():
+    trader = Trader()
+    trader.pump()
+    trader.want(scope("ESB"))
+    trader.wait(31, step=1)
+    _, top_orders = trader.market.tcp_snapshot(trader.market.listings[31_000_001])
+    trader.conversation.send([top_orders])
+    trader.pump()
+    assert trader.order_states[31_000_001] == "stale"
+
+
 def test_a_snapshot_alone_is_published_live_and_then_stale():
     trader, states = Trader(scope(), scope(31_000_001)), []
     trader.fold = lambda event: isinstance(event, Book) and states.append(event.state)
@@ -170,3 +197,26 @@ def test_live_books_are_true_through_disconnects_resets_and_changes_of_subscript
     trader.want(EVERYTHING)
     trader.wait(100, step=5)
     assert trader.live() >= set(trader.ids())
+
+
+@pytest.mark.parametrize("profile", ["brokertec", "ebs"])
+@pytest.mark.parametrize("seed", seeds(2))
+def test_fuzzed_gateway_bytes_never_crash_the_engine_and_a_new_session_repairs_it(profile, seed):
+    rng = random.Random(seed)
+    trader = Trader(profile=profile, seed=seed)
+    # TCP has no checksum that the client sees, so a changed price is just another price.
+    trader.check = lambda: None
+    trader.tamper = lambda data: mangle(rng, data) if trader.gateway.sessions else data
+    for _ in range(60):
+        clean = rng.random() < 0.7
+        tamper, trader.tamper = trader.tamper, bytes if clean else trader.tamper
+        trader.wait(30, step=30)
+        trader.tamper = tamper
+        trader.run(3)
+    assert trader.client.counters["tcp_sessions"] > 5
+    trader.tamper = bytes
+    trader.wait(200, step=10)
+    trader.client.resync()
+    trader.wait(100, step=10)
+    Trader.check(trader)
+    assert trader.client.failure or trader.live() >= set(trader.ids())

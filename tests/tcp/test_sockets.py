@@ -20,7 +20,6 @@ from pitfeed.simulator.market import Market
 from pitfeed.simulator.replay_server import ReplayServer
 from pitfeed.simulator.scenario import Scenario
 from pitfeed.simulator.tcp_server import TcpServer
-from pitfeed_recovery import NaturalRefresh
 from pitfeed_transport_tcp.client import SECOND
 from tests.tcp.harness import SCHEMAS, FakeClock
 
@@ -33,6 +32,7 @@ LOGIN = {
     "access_key_id": ACCOUNT.access_key_id,
     "secret_key": ACCOUNT.secret_key,
 }
+STRATEGIES = "snapshot_queueing", "instrument_sequencing", "natural_refresh"
 CHANNEL = ChannelConfig(310)
 
 
@@ -87,14 +87,15 @@ def dead_port():
         yield holder.getsockname()[1]
 
 
+@pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("refusal", [None, "Not today"])
-def test_five_gaps_are_healed_by_replay_or_else_by_snapshots(refusal, dead_port):
+def test_five_gaps_are_healed_by_replay_or_else_by_snapshots(refusal, strategy, dead_port):
     outages = tuple(Outage(first, first + 5) for first in range(100, 600, 100))
     sim = Simulation(seed=3, packets=700, faults=Faults(outages=outages), truth=True)
     clock, service = FakeClock(), ReplayServer(310)
     service.refusal = refusal
     sim.on_packet.append(service.record)
-    recovery = NaturalRefresh(NaturalRefresh.Options())
+    recovery = REGISTRY.resolve("recovery", strategy)(REGISTRY.options("recovery", strategy, {}))
     engine = pitfeed.Engine(310, {*sim.feeds, Feed.REPLAY}, recovery)
     events, packets = [], Packets()
     with TcpServer(service) as server:

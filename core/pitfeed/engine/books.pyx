@@ -241,7 +241,11 @@ cdef class BookBuilder:
         if self.out.symbols[m.symbol] != instrument.symbol:
             m.symbol = self.out.add_symbol(instrument.symbol)
         self.out.emit(instrument, m)
-        if replaced and source == "incremental":
+        # In a conflated session, a definition may be an old one that a request brought back.
+        if replaced and source == "incremental" and self.in_session and m.prices != IN_SEQUENCE:
+            self.markets.empty_prices(m)
+            self.markets.lose_orders(m)
+        elif replaced and source == "incremental":
             self.markets.empty(m)
             m.prices, m.rpt_seq, m.by_rpt_seq = IN_SEQUENCE, 0, False
         for book, depth in enumerate((instrument.depth, instrument.implied_depth)):

@@ -80,5 +80,5 @@ class Client(ABC):
     def _quote(self, text: str) -> str:
         """A peer's words, fit for a log: it might repeat a credential or send escape codes."""
         for secret in self._secrets:
-            text = text.replace(secret.reveal(), "***")
+            text = text.replace(secret.reveal().strip(), "***")
         return repr(text.strip())

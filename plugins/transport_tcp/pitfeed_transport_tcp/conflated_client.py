@@ -29,11 +29,8 @@ from pitfeed_transport_tcp.client import (
 )
 from pitfeed_transport_tcp.negotiation import Credentials
 from pitfeed_transport_tcp.scope import Scope
-from pitfeed_transport_tcp.subscriptions import (
-    GatewayRequest,
-    Subscriptions,
-    Wanted,
-)
+from pitfeed_transport_tcp.snapshot_head import SnapshotHead
+from pitfeed_transport_tcp.subscriptions import GatewayRequest, Subscriptions, Wanted
 
 CONNECT_TIMEOUT_NS = 10 * SECOND
 ANSWER_TIMEOUT_NS = 60 * SECOND
@@ -57,10 +54,8 @@ REQUEST_ID_TICK_NS = 500_000
 
 NEGOTIATE, NEGOTIATION_REJECT, NEGOTIATION_RESPONSE, TERMINATE = 200, 201, 202, 203
 REQUEST_ACK, REQUEST_REJECT, SUBSCRIBER_HEARTBEAT, ADMIN_HEARTBEAT = 206, 207, 210, 12
-TOP_ORDERS = 59
-SNAPSHOTS = frozenset({TOP_ORDERS, 61, 68})
+SNAPSHOTS = 59, 61, 68
 HMAC_REJECT, INVALID_VALUE, OTHER = 0, 1, 3
-END_OF_EVENT = 0x80
 ERROR_CODES = {0: "bad signature", 1: "invalid value", 2: "slow connection", 3: "other"}
 REJECT_REASONS = {0: "unknown security", 1: "unknown message", 2: "unsupported scope", 3: "other"}
 
@@ -110,6 +105,7 @@ class ConflatedClient(Client):
         self._definitions = frozenset(
             t.id for t in schemas if t.field("SecurityUpdateAction") and t.field("SecurityGroup")
         )
+        self._snapshots = {t.id: SnapshotHead(t) for t in schemas if t.id in SNAPSHOTS}
         self._handlers: dict[tuple[State, int], Callable[[Fields], None]] = {
             (State.NEGOTIATING, NEGOTIATION_RESPONSE): self._on_negotiated,
             (State.NEGOTIATING, NEGOTIATION_REJECT): self._on_negotiation_reject,
@@ -240,7 +236,7 @@ class ConflatedClient(Client):
         self.actions.append(Deliver(encode_packet(frame.seq, frame.sending_time, [frame.message])))
         if frame.schema_id != CORE_SCHEMA_ID:
             return
-        if frame.template_id in SNAPSHOTS:
+        if frame.template_id in self._snapshots:
             self._on_snapshot(frame)
             return
         self.actions += self._subscriptions.event_ended()
@@ -257,13 +253,10 @@ class ConflatedClient(Client):
                 self.actions += self._subscriptions.responses_ended()
 
     def _on_snapshot(self, frame: Frame) -> None:
-        # Template 59 carries live updates too, which need not be decoded twice.
-        if frame.template_id == TOP_ORDERS and self.settled and not self._wanted.snapshot:
-            return
         self._response_time = frame.sending_time
-        fields = decode_message(self._schemas, frame.message).fields
-        self._subscriptions.snapshot_seen(fields["SecurityID"])
-        if fields["MatchEventIndicator"] & END_OF_EVENT:
+        security_id, ends_event = self._snapshots[frame.template_id].read(frame.message)
+        self._subscriptions.snapshot_seen(security_id)
+        if ends_event:
             self.actions += self._subscriptions.event_ended()
 
     def _negotiate(self) -> None:

@@ -60,7 +60,7 @@ class TcpReplay(Transport):
             )
         password = options.password.reveal() if options.password else "CME"
         for name, text in (("user", options.user), ("password", password)):
-            if not (text and text.isprintable()):
+            if not (text.strip() and text.isprintable()):
                 faults.append(f"{name} is empty or holds a control character")
         return faults
 
