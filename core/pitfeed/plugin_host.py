@@ -72,7 +72,10 @@ class Registry:
         self._manager.register(plugin, f"{package} #{len(self._packages)}")
         self._offers.clear()
         known = [stage.hook for stage in STAGES.values()]
-        for hook in self._manager.get_hookcallers(plugin) or ():
+        callers = self._manager.get_hookcallers(plugin) or ()
+        if not callers:
+            self._broken(package, "it has no function that is marked @pitfeed.hookimpl")
+        for hook in callers:
             if hook.name not in known:
                 self._broken(package, f"{hook.name} is not a hook: {suggest(hook.name, known)}")
 

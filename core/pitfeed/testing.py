@@ -7,6 +7,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 from itertools import cycle, islice, zip_longest
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from msgspec.structs import replace
 from pitfeed import events as types
 from pitfeed.batch import EventBatch
 from pitfeed.engine.engine import Engine
+from pitfeed.engine.recovery import RecoveryStrategy
 from pitfeed.errors import InputError
 from pitfeed.events import Event
 from pitfeed.options import Place, Reader, convert
@@ -27,12 +29,16 @@ from pitfeed.sink import Sink
 __all__ = ["check_sink", "simulated_batches", "simulated_events"]
 
 
-def simulated_events(**scenario: Any) -> list[Event]:
-    """One simulated channel's events. Keywords are the fields of `pitfeed.simulator.Scenario`."""
+def simulated_events(*, recovery: RecoveryStrategy | None = None, **scenario: Any) -> list[Event]:
+    """One simulated channel's events, recovered by `natural_refresh` or by the given strategy.
+
+    The other keywords are the fields of `pitfeed.simulator.Scenario`.
+    """
     simulation = Simulation(**scenario)
-    registry = Registry.load()
-    strategy = registry.resolve("recovery", "natural_refresh")
-    engine = Engine(simulation.scenario.channel, simulation.feeds, strategy(strategy.Options()))
+    if recovery is None:
+        strategy = Registry.load().resolve("recovery", "natural_refresh")
+        recovery = strategy(strategy.Options())
+    engine = Engine(simulation.scenario.channel, simulation.feeds, recovery)
     packets = Packets()
     for datagram in simulation:
         packets.append(datagram.feed, datagram.payload, datagram.ts_recv)
@@ -164,6 +170,7 @@ def _interleave(
     return [batch for turn in zip_longest(*streams) for batch in turn if batch is not None]
 
 
+@cache
 def _sample_channels() -> list[list[Event]]:
     outage = Faults(outages=(Outage(120, 130),))
     futures = simulated_events(seed=1, packets=250, instruments=3, settle_loops=2, faults=outage)

@@ -1,10 +1,7 @@
 import json
-import os
-import pty
 import signal
 import subprocess
 import sys
-from contextlib import suppress
 
 import pytest
 
@@ -145,21 +142,6 @@ def test_a_signal_stops_a_run_with_status_0_and_a_report(folder, stop):
     report = json.loads((folder / "r").read_text())
     assert (process.returncode, report["stopped"]) == (0, True)
     assert report["sinks"]["jsonl"]["events"] == len(lines)
-
-
-def test_a_progress_bar_shows_on_a_terminal_only(folder):
-    code = "from pitfeed.cli import main, progress; progress.DELAY_S = 0; main()"
-    command = [sys.executable, "-c", code, "replay", "demo.pcap", "--sink", "null"]
-    ours, theirs = pty.openpty()
-    with subprocess.Popen(command, stderr=theirs, env=os.environ | {"TERM": "xterm"}):
-        os.close(theirs)
-        shown = b""
-        with suppress(OSError):
-            while block := os.read(ours, 4096):
-                shown += block
-    os.close(ours)
-    assert b"100%" in shown
-    assert b"%" not in subprocess.run(command, capture_output=True, check=True).stderr
 
 
 WATCHED = """

@@ -240,6 +240,14 @@ def test_two_sinks_cannot_write_one_file(faults, loaded):
     assert len(loaded(ONE + re.sub(r"path: [./]*a", "path: /dev/null", sinks)).sinks) == 2
 
 
+def test_a_sink_that_cannot_share_its_output_is_inline_in_one_actor_at_most(faults, loaded):
+    text = ONE.replace("310", "[310, 312]") + "sinks: [{kind: zeromq, placement: inline}]"
+    (fault,) = faults(text)
+    assert fault.startswith("p.yaml:4: sinks[0]: it cannot be inline in several channel actors")
+    assert loaded(text.replace("inline", "inline, channels: [310]")).sinks
+    assert loaded(text + "\nruntime: local").sinks
+
+
 def test_times_keep_their_nanoseconds_and_their_zone(loaded, faults):
     sinks = "sinks: [{kind: null, start: 2025-01-06 08:30:00.000000001-06:00, end: 2025-01-07}]"
     chosen = loaded(ONE + sinks).sinks[0].filter

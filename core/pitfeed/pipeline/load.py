@@ -85,7 +85,8 @@ def load(
     listed = [] if listed is None else listed if isinstance(listed, list | tuple) else [listed]
     entries = [(each, at.item(index, each)) for index, each in enumerate(listed)]
     entries += [(each, Place(f"added sink {count}")) for count, each in enumerate(sinks, 1)]
-    named, ready = read_sinks(reader, registry, files, entries, channels.ids)
+    on_ray = chosen.kind == "ray"
+    named, ready = read_sinks(reader, registry, files, entries, channels.ids, on_ray=on_ray)
     finish(reader, files, report, file)
 
     schema = settings.get("schema")
@@ -139,6 +140,8 @@ def read_sinks(
     files: Files,
     entries: Sequence[tuple[Any, Place]],
     channels: Iterable[int],
+    *,
+    on_ray: bool = False,
 ) -> tuple[tuple[SinkSpec, ...], list[tuple[Any, SinkSpec]]]:
     """Those that are named by kind, and those that are ready-made."""
     named, ready = [], []
@@ -156,11 +159,19 @@ def read_sinks(
                 among = ", ".join(map(str, channels))
                 reader.fault(place, f"channel {number} is not in the pipeline: use one of {among}")
         if isinstance(stage, Stage):
+            if on_ray and len(spec.filter.channels or channels) > 1 and _cannot_share(stage, spec):
+                cure = "use `placement: actor`, or give it one channel with `channels`"
+                reader.fault(place, f"it cannot be inline in several channel actors: {cure}")
             files.add_sink(stage)
             named.append(spec)
         else:
             ready.append((stage, spec))
     return tuple(named), ready
+
+
+def _cannot_share(stage: Stage, spec: SinkSpec) -> bool:
+    inline = spec.placement == "inline" and not stage.cls.uses_terminal(stage.options)
+    return inline and stage.cls.exclusive
 
 
 def finish(reader: Reader, files: Files, report: Path | None, file: Path | None = None) -> None:

@@ -73,7 +73,9 @@ class _Stream:
         lines = _encode_lines(unseen(batch, last))
         file = self._file or getattr(sys.stdout, "buffer", None)
         if file:
-            file.write(lines)
+            rest = memoryview(lines)
+            while rest:  # Under `python -u`, a signal cuts a write to a full pipe short.
+                rest = rest[file.write(rest) :]
             file.flush()
         else:  # A notebook's standard output takes only text.
             sys.stdout.write(lines.decode())
