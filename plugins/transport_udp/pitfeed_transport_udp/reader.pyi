@@ -4,6 +4,9 @@ from pitfeed import Feed, Packets
 
 MAX_DATAGRAM_BYTES: int
 
+def hold(packets: Packets) -> Packets:
+    """The same datagrams, in a batch that outlasts `packets.clear()` but not the next `read`."""
+
 @final
 class Reader:
     """Reads a channel's sockets into `Packets`, merged by the kernel's timestamps."""

@@ -7,7 +7,7 @@ from libc.stdint cimport int64_t, uint8_t
 from posix.time cimport CLOCK_MONOTONIC, CLOCK_REALTIME, clock_gettime, clockid_t, timespec, timeval
 from posix.uio cimport iovec
 
-from pitfeed.packets cimport NOTICE, Packets
+from pitfeed.packets cimport NOTICE, Datagram, Packets
 
 import os
 
@@ -95,6 +95,16 @@ cdef inline int64_t arrival_ns(msghdr* message) noexcept nogil:
         coarse = <timeval*>CMSG_DATA(control)
         return <int64_t>coarse.tv_sec * 1_000_000_000 + <int64_t>coarse.tv_usec * 1000
     return clock_ns(CLOCK_REALTIME)
+
+
+def hold(Packets packets not None):
+    cdef Packets held = Packets()
+    cdef Datagram* item
+    held.kept += packets.kept
+    for i in range(packets.count):
+        item = &packets.items[i]
+        held.push(item.feed, item.data, item.length, item.ts_recv)
+    return held
 
 
 @cython.final

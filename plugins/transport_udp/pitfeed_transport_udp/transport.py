@@ -2,6 +2,7 @@
 
 import errno
 import socket
+from collections.abc import Sequence
 from dataclasses import dataclass
 from time import monotonic_ns
 from typing import TYPE_CHECKING
@@ -10,7 +11,7 @@ import pitfeed
 from pitfeed import ChannelConfig, Feed, InputError, Join, Leave, Packets, Report
 from pitfeed_transport_udp import sockets
 from pitfeed_transport_udp.options import INCREMENTALS, Endpoint, UdpOptions, plan
-from pitfeed_transport_udp.reader import Reader
+from pitfeed_transport_udp.reader import Reader, hold
 
 if TYPE_CHECKING:
     from pitfeed.sbe import Schemas
@@ -52,6 +53,7 @@ class UdpTransport(pitfeed.Transport):
         self._retries: dict[Endpoint, int] = {}
         self._reports: list[Report] = []
         self._recorder: Recorder | None = None
+        self._unrecorded: tuple[Packets, Sequence[tuple[object, int]]] | None = None
         self._kernel_drops = self._silences = self._next_check_ns = 0
         try:
             self._open(channel)
@@ -65,14 +67,17 @@ class UdpTransport(pitfeed.Transport):
 
     def poll(self, packets: Packets, timeout_ns: int) -> None:
         reader = self._reader
+        if self._unrecorded is not None:
+            self._record()
         # TCP replay's packets join the one rising order that a recording can reproduce.
         notices = reader.adopt(packets) if packets else ()
         # Before the wait, so that it delays no packet that is already in hand.
         if monotonic_ns() >= self._next_check_ns and self._check(packets):
             timeout_ns = 0
         reader.read(packets, timeout_ns)
-        if self._recorder is not None:
-            self._recorder.write(packets, notices)
+        if self._recorder is not None and packets:
+            # Written at the next poll, once their events have reached the sinks.
+            self._unrecorded = hold(packets), notices
 
     def now(self) -> int:
         return self._reader.now
@@ -105,7 +110,13 @@ class UdpTransport(pitfeed.Transport):
         for endpoint in self._endpoints:
             self._leave(endpoint)
         if self._recorder:
+            self._record()
             self._recorder.close()
+
+    def _record(self) -> None:
+        waiting, self._unrecorded = self._unrecorded, None
+        if self._recorder and waiting:
+            self._recorder.write(*waiting)
 
     def _open(self, channel: ChannelConfig) -> None:
         wanted = self._options.receive_buffer_bytes
