@@ -3,13 +3,14 @@
 import threading
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from msgspec.structs import replace
 
 import pitfeed
 from pitfeed import Feed
-from pitfeed.simulator import Faults, Outage, Scenario, Server, Simulation
+from pitfeed.simulator import Faults, Outage, ReplayServer, Scenario, Server, Simulation
 from tests.netns import isolated
 from tests.udp.harness import running, wait_for
 
@@ -177,3 +178,30 @@ def test_a_recording_replays_into_the_same_events(tmp_path, join_at, recovery, r
     seen = [e for e in watcher.events if e.type != "health" or e.kind not in SOCKET_HEALTH]
     assert list(pitfeed.replay(files, config=folder / "config.xml")) == seen
     assert {event.channel for event in pitfeed.replay(files)} == {310}
+
+
+@isolated
+def test_a_password_that_the_server_repeats_is_not_recorded(tmp_path):
+    simulation = Simulation(SCENARIO, faults=Faults(outages=FIVE_GAPS[:1]), truth=True)
+    recovery = TCP_REPLAY | {"tcp_replay": {"kind": "tcp_replay", "password": "open-sesame"}}
+    record = {"path": str(tmp_path / "recorded")}
+    with (
+        mock.patch.object(ReplayServer, "admits", return_value=True),
+        live(tmp_path, simulation, recovery, refusal="Bad: open-sesame", record=record) as watcher,
+    ):
+        await_recovery(watcher, simulation)
+    recorded = b"".join(path.read_bytes() for path in tmp_path.glob("recorded/310/*"))
+    assert b"Bad: " in recorded
+    assert b"open-sesame" not in recorded
+
+
+@isolated
+def test_a_stop_before_the_start_joins_nothing():
+    stop = threading.Event()
+    stop.set()
+    transport = {"kind": "udp", "feeds": {"incremental_a": "239.1.54.1:14310"}}
+    events = []
+    pipeline = {"version": 1, "channels": [{"id": 310, "transport": transport}]}
+    pitfeed.run(pipeline, lambda event: events.append(event), stop=stop)
+    assert not events
+    assert "3601EF" not in Path("/proc/net/igmp").read_text()

@@ -153,6 +153,16 @@ def test_a_feed_that_falls_silent_is_reported_once_and_again_when_it_returns():
 
 
 @isolated
+@pytest.mark.parametrize("busy_poll", [False, True])
+def test_time_passes_on_a_silent_feed_so_that_the_engine_misses_its_heartbeats(busy_poll):
+    with Listener(CHANNEL, busy_poll=busy_poll) as listener:
+        later = time.time_ns() + 20_000_000
+        wait_for(lambda: listener.transport.now() > later, listener.poll)
+        assert listener.transport.now() <= time.time_ns()
+        assert not listener.packets
+
+
+@isolated
 def test_disaster_recovery_groups_feed_the_same_feed_and_may_be_silent():
     with Listener(CHANNEL, disaster_recovery=True, silence_s=0.05) as listener:
         wait_for(lambda: len(listener.reports("feed_silent")) >= 2, listener.poll)

@@ -32,19 +32,12 @@ if TYPE_CHECKING:
     from pitfeed.simulator.tcp_server import TcpServer
     from pitfeed.simulator.truth import Datagram, ExchangeEvent, TrueBook, TrueTrade, Truth
 else:
+    _MODULES = "faults scenario truth simulation capture tcp_server replay_server gateway server"
 
     def __getattr__(name: str) -> object:
         # Looking up any transport imports this package, and a replay should not pay for all of it.
         if name in __all__:
-            for module in (
-                "faults",
-                "scenario",
-                "truth",
-                "simulation",
-                "capture",
-                "server",
-                "gateway",
-            ):
+            for module in _MODULES.split():
                 if found := getattr(import_module(f"{__name__}.{module}"), name, None):
                     return found
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
