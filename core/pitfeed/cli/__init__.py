@@ -12,10 +12,7 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from difflib import get_close_matches
 from importlib import import_module
-
-import typer
 
 from pitfeed.errors import InputError, PitfeedError
 
@@ -63,9 +60,15 @@ def _dispatch(arguments: list[str]) -> int:
         print("pitfeed", version("pitfeed"))
         return 0
     if name not in COMMANDS:
+        from difflib import get_close_matches
+
         close = get_close_matches(name, COMMANDS, n=1)
         hint = f"did you mean {close[0]}?" if close else f"use one of {', '.join(COMMANDS)}"
         raise InputError(f"{name!r} is not a command: {hint}")
+    if name == "decode" and import_module("pitfeed.cli.decoding").decode_if_plain(rest):
+        return 0
+
+    import typer
 
     command = import_module(f"pitfeed.cli.{name}").command
     app = typer.Typer(add_completion=False, rich_markup_mode=None)
