@@ -57,6 +57,7 @@ class _TreeBuilder:
 
         self.parser = DefusedXMLParser(target=self)
         self._expat = self.parser.parser
+        self._expat.AttlistDeclHandler = self._refuse_defaults
         self._path = path
         self._skipped_lines = skipped_lines
         self._open: list[tuple[Element, list[str]]] = [(Element("", {}, path, 0), [])]
@@ -65,6 +66,10 @@ class _TreeBuilder:
     @property
     def line(self) -> int:
         return int(self._expat.CurrentLineNumber) + self._skipped_lines
+
+    def _refuse_defaults(self, *declaration: object) -> None:
+        """A default is copied into every element, so it expands as an entity does."""
+        raise InputError(f"{self._path}:{self.line}: <!ATTLIST> in a DOCTYPE is not allowed")
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         element = Element(tag.rpartition("}")[2], attributes, self._path, self.line)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from pitfeed.capture.reassembly import RST, Break, Direction
+from pitfeed.capture.reassembly import BROKEN, RST, Break, Direction
 from pitfeed.capture.traffic import DEFINITIONS, Endpoint, template_of
 from pitfeed.errors import ProtocolError
 from pitfeed.feeds import Feed, Interrupted, SessionStarted
@@ -102,7 +102,7 @@ class Conversations:
     ) -> None:
         for item in items:
             if isinstance(item, Break):
-                self._warn(f"a conflated TCP conversation is broken: {item.reason}")
+                self._warn(f"{BROKEN}: {item.reason}")
                 if connection is self._followed:
                     packets.notify(Interrupted(), ts)
                 continue

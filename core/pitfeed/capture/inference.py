@@ -11,7 +11,13 @@ from ipaddress import IPv4Address
 from itertools import count, pairwise
 from typing import Any, NamedTuple
 
-from pitfeed.capture.traffic import CHANNEL_RESET, DEFINITIONS, Traffic, template_of
+from pitfeed.capture.traffic import (
+    CHANNEL_RESET,
+    DEFINITIONS,
+    LIMITED_ORDER_BOOK,
+    Traffic,
+    template_of,
+)
 from pitfeed.channel_config import ChannelConfig, Connection
 from pitfeed.errors import ProtocolError
 from pitfeed.feeds import Feed
@@ -180,6 +186,11 @@ def _udp_groups(streams: list[_Stream]) -> list[list[_Stream]]:
 def _feeds(group: list[_Stream]) -> list[tuple[Feed, _Stream]]:
     if group[0].traffic.tcp:
         return [(Feed.CONFLATED, stream) for stream in group]
+    if any(LIMITED_ORDER_BOOK in each.traffic.templates for each in group):
+        # A channel of limited-depth order books sends prices and orders on its one snapshot feed.
+        for stream in group:
+            if stream.role == "order snapshot":
+                stream.role = "snapshot"
     feeds: list[tuple[Feed, _Stream]] = []
     for role, feed_a in _FEED_A.items():
         sides: set[int] = set()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pitfeed.capture.files import CaptureFile
 from pitfeed.capture.forms import Kind, snap_fault, too_many_snapped
 from pitfeed.capture.reader import Reader
-from pitfeed.capture.reassembly import Break, Direction
+from pitfeed.capture.reassembly import BROKEN, Break, Direction
 from pitfeed.errors import InputError
 
 MAX_STREAMS = 4096
@@ -32,7 +32,7 @@ def read_packets(
     def messages(items: Iterator[bytes | Break]) -> Iterator[bytes]:
         for item in items:
             if isinstance(item, Break):
-                warn(f"a conflated TCP conversation is broken: {item.reason}")
+                warn(f"{BROKEN}: {item.reason}")
             else:
                 yield item
 

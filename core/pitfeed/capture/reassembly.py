@@ -14,6 +14,8 @@ _ENCODING = b"\xfe\xca"
 _PACKET_START = re.compile(rb"\xfe\xca.{16}[^\x00].[\x01\x02]\x00.\x00", re.DOTALL)
 _START_BYTES = 24
 
+BROKEN = "a conflated TCP conversation is broken"
+
 
 class Break(NamedTuple):
     """Bytes are missing or make no sense. Reading goes on at the next packet."""

@@ -165,6 +165,7 @@ def _value(field: Field, text: str) -> object:
             "week": rest if week else None,
         }
     if field.name.endswith("Time"):
+        text = re.sub("[-:.]", "", text)  # DataMine's FIX files have separators.
         moment = datetime.fromisoformat(f"{text[:8]}T{text[8:14]}Z")
         number = int(moment.timestamp()) * 10**9 + int(text[14:23].ljust(9, "0"))
     elif field.name.endswith("Date"):

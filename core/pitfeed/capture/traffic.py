@@ -15,6 +15,7 @@ RECORDED_REPLAY: Endpoint = int(IPv4Address("192.0.2.2")), 1
 DEFINITIONS = frozenset({27, 29, 41, 54, 55, 56, 57, 58, 63})
 SNAPSHOTS = frozenset({38, 52, 69})
 ORDER_SNAPSHOTS = frozenset({44, 53})
+LIMITED_ORDER_BOOK = 59
 CHANNEL_RESET = 4
 HEARTBEAT = 12
 

@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Literal
 
-from pitfeed.inspection.report import Channel, Finding
+from pitfeed.capture.reassembly import BROKEN
+from pitfeed.inspection.report import Channel, Finding, Severity
 from pitfeed.inspection.words import counted, duration
 
 _DISORDER_NS = 1_000_000
@@ -24,9 +25,7 @@ def of_capture(
     step_back_ns: int,
 ) -> list[Finding]:
     found = [Finding("fault", damage)] if damage else []
-    found += [
-        Finding("note" if text.startswith("skipped") else "warning", text) for text in warnings
-    ]
+    found += [Finding(_severity(text), text) for text in warnings]
     for counter, what in {
         "skipped_snapped": "cut by the snap length",
         "skipped_fragment": "skipped as IP fragments",
@@ -38,6 +37,12 @@ def of_capture(
         text = f"time steps back by up to {duration(step_back_ns)}: sort the file with `reordercap`"
         found.append(Finding("warning", text))
     return found + [Finding("note", note) for note in notes if note.startswith("skipping")]
+
+
+def _severity(warning: str) -> Severity:
+    if warning.startswith(BROKEN):
+        return "fault"
+    return "note" if warning.startswith("skipped") else "warning"
 
 
 def of_channel(channel: Channel) -> list[Finding]:

@@ -6,7 +6,7 @@ from collections import Counter
 from pitfeed.inspection.report import Channel, Lead, Report
 from pitfeed.inspection.words import counted, duration, moment
 
-_WIDTH, _LEFT, _RIGHT, _TOP = 960, 76, 24, 10
+_WIDTH, _LEFT, _RIGHT, _TOP = 960, 76, 48, 10
 _INNER = _WIDTH - _LEFT - _RIGHT
 _LANE = 18
 _LEAD_BINS_PER_DECADE = 8

@@ -66,6 +66,10 @@ def span(first: int, last: int) -> str:
     return f"{start} to {end.removeprefix(start[:11])} UTC ({duration(last - first)})"
 
 
+def numbers(first: int, last: int) -> str:
+    return str(first) if first == last else f"{first} to {last}"
+
+
 def leader(lead: Lead | None) -> str:
     if lead is None:
         return "-"
@@ -102,6 +106,8 @@ def findings(report: Report) -> list[tuple[str, Finding]]:
     found = [("", each) for each in report.findings]
     for key, ids in channels.items():
         where = f"channel{'s' * (len(ids) > 1)} {', '.join(ids)}: "
+        if len(ids) == len(report.channels):
+            where = "every channel: "
         found.append((where if len(report.channels) > 1 else "", Finding(*key)))
     return sorted(found, key=lambda each: get_args(Severity).index(each[1].severity))
 
@@ -131,7 +137,7 @@ def facts(channel: Channel) -> list[tuple[str, str]]:
     rows = []
     if channel.first_ts is not None and channel.last_ts is not None:
         rows.append(("Time", span(channel.first_ts, channel.last_ts)))
-    ranges = ", ".join(f"{first} to {last}" for first, last in channel.seq_ranges[:_MAX_ROWS])
+    ranges = ", ".join(numbers(*each) for each in channel.seq_ranges[:_MAX_ROWS])
     packets = f"{channel.packets:,} with {counted(channel.messages, 'message')}"
     rows.append(("Packets", packets + (f", numbered {ranges}" if ranges else "")))
     rows.append(("Schema", ", ".join(f"v{each}" for each in channel.schema_versions) or "-"))
@@ -195,7 +201,7 @@ def tables(channel: Channel) -> list[Table]:
             "Gaps" if len(gaps) == channel.loss.gaps else f"Gaps (first {len(gaps)})",
             ("Time", "MsgSeqNum", "Packets"),
             [
-                (moment(g.ts), f"{g.first_seq} to {g.last_seq}", g.last_seq - g.first_seq + 1)
+                (moment(g.ts), numbers(g.first_seq, g.last_seq), g.last_seq - g.first_seq + 1)
                 for g in gaps
             ],
         ),
@@ -213,7 +219,8 @@ def tables(channel: Channel) -> list[Table]:
 
 def right_aligned(table: Table) -> list[bool]:
     return [
-        any(isinstance(cell, int) for cell in column) for column in zip(*table.rows, strict=True)
+        any(isinstance(cell, int) for cell in column) or set(column) == {"-"}
+        for column in zip(*table.rows, strict=True)
     ]
 
 
