@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 CYTHON := $(shell find core plugins -name '*.pyx' -o -name '*.pxd')
 
-.PHONY: build demo lint test check-install simulation clean
+.PHONY: build demo lint test check-install simulation fuzz clean
 
 build: .extensions-digest
 
@@ -31,6 +31,20 @@ simulation: build
 
 demo: build
 	$(BIN)/python examples/demo.py
+
+# The fuzzers at length, on a copy of the project that is compiled under AddressSanitizer.
+FUZZ_SEEDS ?= 2000
+fuzz: build
+	mkdir -p build/fuzz
+	tar -c --exclude='*.so' --exclude=__pycache__ core plugins tests setup.py pyproject.toml README.md \
+		| tar -x -C build/fuzz
+	cd build/fuzz && PITFEED_SANITIZE=1 $(CURDIR)/$(BIN)/python setup.py --quiet build_ext --inplace
+	cd build/fuzz && PITFEED_SANITIZE=1 PITFEED_FUZZ_SEEDS=$(FUZZ_SEEDS) \
+		PYTHONPATH=$$(printf '%s:' "$$PWD"/core "$$PWD"/plugins/*) PYTHONMALLOC=malloc \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16 \
+		$(CURDIR)/$(BIN)/python -m pytest -q --capture=sys --durations=5 -k fuzz \
+		$$(grep -rl --include='test_*.py' 'fuzzing import' tests)
 
 clean:
 	rm -rf .venv build dist .extensions-digest

@@ -16,6 +16,9 @@ DIRECTIVES = {
     "cdivision": True,
     "auto_pickle": False,
 }
+# `make fuzz` builds under AddressSanitizer.
+SANITIZER = ["-fsanitize=address"] if os.environ.get("PITFEED_SANITIZE") else []
+OPTIMIZATION = ["-O1", "-g1", "-fno-omit-frame-pointer"] if SANITIZER else ["-O2", "-g0"]
 
 
 class BuildAndStamp(build_ext):
@@ -30,7 +33,8 @@ extensions = [
     Extension(
         ".".join(source.relative_to(root).with_suffix("").parts),
         [str(source)],
-        extra_compile_args=["-O2", "-g0", "-Wno-array-bounds", "-Wno-unused-function"],
+        extra_compile_args=[*OPTIMIZATION, *SANITIZER, "-Wno-array-bounds", "-Wno-unused-function"],
+        extra_link_args=SANITIZER,
     )
     for root in ROOTS
     for source in sorted(root.rglob("*.pyx"))
