@@ -2,7 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 CYTHON := $(shell find core plugins -name '*.pyx' -o -name '*.pxd')
 
-.PHONY: build demo lint test check-install simulation fuzz clean
+# The install compiles nothing ahead, and each Ray worker would compile all of Ray again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: build demo lint test check-install simulation fuzz soak clean
 
 build: .extensions-digest
 
@@ -45,6 +48,10 @@ fuzz: build
 		ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16 \
 		$(CURDIR)/$(BIN)/python -m pytest -q --capture=sys --durations=5 -k fuzz \
 		$$(grep -rl --include='test_*.py' 'fuzzing import' tests)
+
+SOAK_SECONDS ?= 600
+soak: build
+	$(BIN)/python -m benchmarks.soak --seconds $(SOAK_SECONDS)
 
 clean:
 	rm -rf .venv build dist .extensions-digest

@@ -88,7 +88,7 @@ class _Actor:
             if traceback_of(error):
                 log.error("%s", describe(error), exc_info=error)
             failure = portable(error)
-        process = Process(self._node, os.getpid(), memory_bytes())
+        process = Process(self._node, os.getpid(), memory_bytes(), round(time.process_time(), 3))
         return Answer(value, failure, process, self._collector.take())
 
     def hello(self) -> Answer:

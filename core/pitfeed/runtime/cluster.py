@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import logging
+import socket
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from pitfeed.errors import PitfeedError
-from pitfeed.runtime.embedded import embedded_ray
+from pitfeed.runtime.embedded import embedded_ray, own_handlers
 
 if TYPE_CHECKING:
     from pitfeed.plugin_host import Registry
@@ -18,8 +19,7 @@ if TYPE_CHECKING:
 
 
 def run_on_ray(plan: Plan, registry: Registry, control: Control) -> None:
-    # Ray sets its own SIGTERM handler as it starts, so ours is set again after it.
-    with _cluster(plan.pipeline.runtime.address) as foreign, control.signals():
+    with _cluster(plan.pipeline.runtime.address) as foreign:
         # These import Ray, which must come after the embedded settings.
         from pitfeed.runtime.placement import check_cluster
         from pitfeed.runtime.supervisor import supervise
@@ -40,10 +40,19 @@ def _cluster(address: str | None) -> Iterator[bool]:
         import ray
 
         try:
-            ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
+            _knock(address)
+            with own_handlers():
+                ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
         except Exception as error:
             raise PitfeedError(f"cannot join the Ray cluster at {address}: {error}") from error
         try:
             yield True
         finally:
             ray.shutdown()
+
+
+def _knock(address: str) -> None:
+    """Ray tries for minutes, without a word, to reach a cluster that is not there."""
+    host, _, port = address.rpartition(":")
+    if port.isdecimal() and "://" not in host:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()

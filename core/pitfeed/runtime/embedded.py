@@ -10,6 +10,7 @@ import logging
 import os
 import secrets
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -21,6 +22,17 @@ from typing import Any
 
 OBJECT_STORE_BYTES = 512 * 2**20
 """It holds only the batches that are on their way, and takes memory only as it is used."""
+_TUNING = {
+    # Ray would run actors at nice 15, behind every other process of the host.
+    "RAY_worker_niceness": "0",
+    # Workers started ahead lack the job's environment, so no actor could use them.
+    "RAY_prestart_worker_first_driver": "0",
+    # Only the dashboard reads these.
+    "RAY_enable_metrics_collection": "0",
+    "RAY_task_events_report_interval_ms": "0",
+}
+_UNUSED_SERVICES = ("start_api_server", "start_log_monitor", "start_monitor")
+"""The dashboard's server, the log forwarder and the autoscaler: a Python process each."""
 
 
 @contextmanager
@@ -30,7 +42,7 @@ def embedded_ray() -> Iterator[None]:
         import ray
 
         try:
-            with settings.launching():
+            with settings.launching(), own_handlers():
                 ray.init(
                     address="local",
                     include_dashboard=False,
@@ -38,7 +50,6 @@ def embedded_ray() -> Iterator[None]:
                     logging_level=logging.ERROR,
                     object_store_memory=OBJECT_STORE_BYTES,
                     runtime_env=settings.runtime_env(),
-                    _temp_dir=str(settings.folder),
                 )
             yield
         finally:
@@ -46,8 +57,28 @@ def embedded_ray() -> Iterator[None]:
             ray.shutdown()
 
 
+@contextmanager
+def own_handlers() -> Iterator[None]:
+    """Keep `ray.init` from taking over SIGTERM, on which it would exit with nothing flushed."""
+    from ray._private import ray_constants, utils
+
+    with (
+        _attribute(utils, "set_sigterm_handler", lambda handler: None),
+        _attribute(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True),
+    ):
+        yield
+
+
 class Settings:
     def __init__(self, folder: Path) -> None:
+        # It leads the process group of Ray's processes, and clears up if this process is killed.
+        self._janitor = subprocess.Popen(
+            ["/bin/sh", "-c", 'read _; rm -rf "$0"; kill -9 0', folder],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            process_group=0,
+        )
         self.folder = folder
         self._home = os.path.expanduser("~")
         self._launched: list[int] = []
@@ -61,21 +92,23 @@ class Settings:
     @contextmanager
     def launching(self) -> Iterator[None]:
         """Ray's own processes must be started inside this block."""
-        from ray._private import services
+        from ray._private import node, services
 
-        launched = self._launched
+        launched, group = self._launched, self._janitor.pid
 
         class Detached(subprocess.Popen[bytes]):
             def __init__(self, *arguments: Any, **options: Any) -> None:
-                # A SIGTERM to the whole process group would kill the actors before they flush.
-                # On Linux, Ray's processes die with their parent without sharing its group.
-                options["start_new_session"] = sys.platform == "linux"
+                # In the caller's group, a signal to it would kill the actors before they flush.
+                options["process_group"] = group
                 super().__init__(*arguments, **options)
                 launched.append(self.pid)
 
-        # Ray asks for cloud metadata only if this home has no ray_bootstrap_config.yaml.
-        home = _environment({"HOME": str(self.folder)})
-        with home, _attribute(services, "ConsolePopen", Detached):
+        with ExitStack() as stack:
+            # Ray asks for cloud metadata only if this home has no ray_bootstrap_config.yaml.
+            stack.enter_context(_environment({"HOME": str(self.folder)}))
+            stack.enter_context(_attribute(services, "ConsolePopen", Detached))
+            for name in _UNUSED_SERVICES:
+                stack.enter_context(_attribute(node.Node, name, lambda *_, **__: None))
             yield
 
     def note_descendants(self) -> None:
@@ -96,6 +129,8 @@ class Settings:
         for process in self._processes:
             with suppress(psutil.Error):
                 process.kill()
+        os.killpg(self._janitor.pid, signal.SIGKILL)
+        self._janitor.communicate()
         deadline = time.monotonic() + 5
         for process in self._processes:
             with suppress(psutil.Error):
@@ -108,7 +143,7 @@ def private_settings() -> Iterator[Settings]:
     """Import Ray, set to stay on loopback behind a token. The environment is restored after."""
     with ExitStack() as stack:
         # Ray puts Unix sockets in there, and their paths have to be short.
-        parent = None if len(tempfile.gettempdir()) < 20 else "/tmp"
+        parent = None if len(tempfile.gettempdir()) < 16 else "/tmp"
         folder = Path(tempfile.mkdtemp(prefix="pitfeed-", dir=parent)).resolve()
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
@@ -120,14 +155,17 @@ def private_settings() -> Iterator[Settings]:
                     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
                     "RAY_USAGE_STATS_ENABLED": "0",
                     "RAY_USAGE_STATS_REPORT_URL": "disabled",
+                    "RAY_TMPDIR": str(folder),
                     "RAY_AUTH_MODE": "token",
                     "RAY_AUTH_TOKEN_PATH": str(folder / "token"),
                     "RAY_AUTH_TOKEN": None,
                     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+                    **{name: os.environ.get(name, value) for name, value in _TUNING.items()},
                 }
             )
         )
-        import ray  # noqa: F401
+        with _attribute(sys, "excepthook", sys.excepthook):  # Ray sets its own.
+            import ray  # noqa: F401
 
         _reread_environment()
         settings = Settings(folder)

@@ -70,7 +70,9 @@ class Member(ABC):
 
     def spawn(self) -> Script:
         self.node = None
-        self.actor = ray.remote(self.actor_class).options(**self._options).remote()
+        # Ray would otherwise keep a record of each call, of which there are many a second.
+        remote = ray.remote(enable_task_events=False)(self.actor_class)
+        self.actor = remote.options(**self._options).remote()
         yield from self.call("hello")
 
     def call(self, method: str, *arguments: Any, limit_s: float | None = None) -> Script:
@@ -177,7 +179,7 @@ class ChannelMember(Member):
 
     def _learn(self, status: ChannelStatus) -> None:
         board = self.crew.board
-        self.entry.status = status
+        self.entry.status, self.entry.heard = status, time.monotonic()
         self.finished = status.state in ("done", "failed")
         if status.failure is not None:
             board.fail(type(status.failure)(f"{self.label}: {status.failure}"))
@@ -198,6 +200,7 @@ class ChannelMember(Member):
         self.entry.restarts += 1
         for name, outlet in status.outlets.items():
             board.sinks[name].dropped_earlier[self.spec.id] += outlet.dropped
+            board.sinks[name].earlier["restated"] += outlet.restated
         for name, inline in status.inline.items():
             board.sinks[name].earlier.update(inline.counters)
         if self.patient:

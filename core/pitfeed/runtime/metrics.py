@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("pitfeed")
 
 STUCK_S = 30
-"""The run is unhealthy once its main loop has not come round for this long."""
+"""The run is unhealthy once its main loop, or a channel's, has not come round for this long."""
 _BUCKETS = range(10, 34)  # Powers of two in nanoseconds: from 1 microsecond to 8.6 seconds.
 
 _HELP = {
@@ -59,6 +59,7 @@ class _Collector:
         self._sinks(add)
         for actor, process in dict(self._board.processes).items():
             add("Gauge", "memory_bytes", "Resident memory.", process.memory_bytes, actor=actor)
+            add("Counter", "cpu_seconds", "Processor time.", process.cpu_s, actor=actor)
         return [*families.values(), self._latency()]
 
     def _channels(self, add: Any) -> None:
@@ -111,8 +112,14 @@ class _Collector:
 def unhealthy(board: Board) -> list[str]:
     if board.failure is not None:
         return ["the run has failed"]
-    stuck = board.started is not None and time.monotonic() - board.updated > STUCK_S
-    return ["the main loop is stuck"] if stuck else []
+    long_ago = time.monotonic() - STUCK_S
+    if board.started is not None and board.updated < long_ago:
+        return ["the main loop is stuck"]
+    return [
+        f"channel {channel} is stuck"
+        for channel, entry in board.channels.items()
+        if entry.status.state == "running" and entry.heard < long_ago
+    ]
 
 
 def unready(board: Board) -> list[str]:

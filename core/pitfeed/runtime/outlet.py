@@ -139,7 +139,7 @@ class QueuedOutlet(Outlet):
         self._quiet_until = self._ask_at = 0.0
 
         self._dropping = self._disabled = False
-        self._dropped = self._unannounced = 0
+        self._dropped = self._unannounced = self._restated = 0
         self._restate = bool(epoch) and not live and not self._repeatable
         self.failure: PitfeedError | None = None
         self.due = 0.0
@@ -229,6 +229,7 @@ class QueuedOutlet(Outlet):
         if any(parts):
             # Weightless, or books larger than the queue would start the next drop at once.
             self._add(EventBatch.concat(parts), weighed=False)
+            self._restated += sum(map(len, parts))
         self._dropping = self._restate = False
         self._unannounced = 0
 
@@ -326,4 +327,5 @@ class QueuedOutlet(Outlet):
             self._depth,
             self._kept_bytes,
             self._unmet,
+            self._restated,
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 import time
@@ -10,6 +11,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from msgspec import Struct, field
+from msgspec.structs import asdict
 
 from pitfeed.runtime.roster import Books
 
@@ -43,6 +45,8 @@ class OutletStatus(Struct):
     unacknowledged_bytes: int = 0
     unmet: frozenset[str | int] = frozenset()
     """The names in the sink's filter that no instrument of this channel has answered to."""
+    restated: int = 0
+    """Events added to the channel's own: notices of drops, and fresh books."""
 
 
 class ChannelStatus(Struct):
@@ -63,6 +67,7 @@ class Process(Struct):
     node: str
     pid: int
     memory_bytes: int
+    cpu_s: float
 
 
 def memory_bytes() -> int:
@@ -82,6 +87,8 @@ class ChannelEntry(Struct):
     restarts: int = 0
     earlier: Counter[str] = field(default_factory=Counter)
     """The counters of a live channel's earlier lives."""
+    heard: float = math.inf
+    """When its actor last gave a status."""
 
     def counters(self) -> dict[str, int]:
         return _total([self.status.counters, self.earlier])
@@ -132,10 +139,11 @@ class Board:
         inline = [e.status.inline.get(name) for e in self.channels.values()]
         hosts = [host for host in inline if host is not None] or [entry.status]
         order = ("failed", "disabled", "restarting", "starting", "running", "closed")
-        zeros = {"events": 0, "errors": 0, "discarded": 0}
+        restated = sum(outlet.restated for outlet in outlets)
+        base = {"events": 0, "errors": 0, "discarded": 0, "restated": restated}
         return {
             "state": min((host.state for host in hosts), key=order.index),
-            **_total([zeros, entry.earlier, *(host.counters for host in hosts)]),
+            **_total([base, entry.earlier, *(host.counters for host in hosts)]),
             "dropped": sum(o.dropped for o in outlets) + sum(dict(entry.dropped_earlier).values()),
             "queued": 0 if entry.drained else sum(outlet.queued_events for outlet in outlets),
             "restarts": entry.restarts,
@@ -156,10 +164,7 @@ class Board:
                 for channel, entry in self.channels.items()
             },
             "sinks": {name: self.sink(name) for name in self.sinks},
-            "actors": {
-                name: {"node": each.node, "pid": each.pid, "memory_bytes": each.memory_bytes}
-                for name, each in dict(self.processes).items()
-            },
+            "actors": {name: asdict(each) for name, each in dict(self.processes).items()},
             "metrics_url": self.metrics_url,
             "stopped": self.stopped,
             "startup_s": round(started - self.created, 6),
