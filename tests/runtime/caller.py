@@ -14,7 +14,7 @@ LOOPBACK = {"0100007F", "0000000000000000FFFF00000100007F", "0000000000000000000
 
 def surroundings():
     handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
-    return dict(os.environ), os.getcwd(), handlers, sys.excepthook
+    return {*os.environ.items(), ("cwd", os.getcwd()), ("hooks", (*handlers, sys.excepthook))}
 
 
 def listening():
@@ -44,7 +44,7 @@ def run_once():
 
     before = surroundings()
     report = run(pipeline([channel(gate=gate)], kind="ray"), sinks=[keep], progress=look)
-    assert surroundings() == before, (surroundings(), before)
+    assert surroundings() == before, {name for name, _ in surroundings() ^ before}
     assert keep.events == expected()
     assert seen["addresses"] and seen["addresses"] <= LOOPBACK, seen
     assert unroutable() == 0

@@ -59,12 +59,13 @@ def embedded_ray() -> Iterator[None]:
 
 @contextmanager
 def own_handlers() -> Iterator[None]:
-    """Keep `ray.init` from taking over SIGTERM, on which it would exit with nothing flushed."""
+    """Keep `ray.init` from taking over `breakpoint` and SIGTERM, on which it would not flush."""
     from ray._private import ray_constants, utils
 
     with (
         _attribute(utils, "set_sigterm_handler", lambda handler: None),
         _attribute(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True),
+        _environment({"PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT")}),
     ):
         yield
 
