@@ -154,7 +154,10 @@ def test_a_restart_whose_first_packets_are_lost_leaves_the_books_stale(channel):
         channel.send(HEARTBEAT)
     channel.wait(2000)
     channel.seq = 2
-    events = channel.send(HEARTBEAT) + channel.wait(200)
+    third = channel.packet(HEARTBEAT)
+    events = channel.receive(third, A) + channel.wait(8) + channel.receive(third, B)
+    assert channel.state(1) == "stale", "already while packets 1 and 2 are waited for"
+    events += channel.wait(200)
     assert {event.state for event in events if event.type == "book"} == {"stale"}
 
 

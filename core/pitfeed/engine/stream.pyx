@@ -79,10 +79,9 @@ cdef class Stream:
         self.builder.reset()
         self.builder.directory.restart()
         self.early.clear()
-        # The empty books are not shown until it is known whether packet 1 is in hand.
-        self.builder.markets.paused = self.unsettled = True
         self.valid_from = 2**63 - 1
         self.consult().on_reset()
+        self.pause()  # The empty books are stale until packet 1 is in hand.
 
     def ask_replay(self, int64_t first, int64_t last):
         if Feed.REPLAY not in self.feeds.available or last - first >= MOST_REPLAYED:
