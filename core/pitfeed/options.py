@@ -16,6 +16,7 @@ from enum import Enum
 from pathlib import Path, PurePath
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, NamedTuple, Self, Union, get_args, get_origin
+from unicodedata import normalize
 
 import msgspec
 
@@ -81,7 +82,7 @@ def is_null(value: object) -> bool:
 
 def fold(name: object) -> str:
     """A name without the differences that do not matter: case, stray spaces, `-` for `_`."""
-    return re.sub(r"[-\s]+", "_", str(name).strip().casefold())
+    return re.sub(r"[-\s]+", "_", normalize("NFKC", str(name)).strip().casefold())
 
 
 def match(name: object, choices: Iterable[str]) -> str | None:
@@ -294,6 +295,8 @@ class Reader:
 
     def _choice(self, value: Any, choices: dict[str, Any], place: Place) -> Any:
         name = match(value, choices) or match(_guess(Text(str(value).strip())), choices)
+        if name is None and value is None:
+            return self.fault(place, f"it has no value: use one of {', '.join(choices)}")
         if name is None:
             return self.fault(place, f"{show(value)} is not a choice: {suggest(value, choices)}")
         return choices[name]

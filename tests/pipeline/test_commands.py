@@ -19,6 +19,7 @@ channels: [{id: 310, transport: {kind: capture, paths: [demo.pcap]}}]
 """
 
 
+@pytest.mark.timeout(600)
 def test_the_real_capture_gives_the_known_answers_on_both_runtimes(cme, tmp_path):
     events = replay_channel_340(PITFEED, cme, tmp_path)
     assert replay_channel_340(netns.command(*PITFEED), cme, tmp_path, "--runtime", "ray") == events

@@ -38,6 +38,7 @@ SAME = {
     "names in other case": edited(
         ("local", "Local"), ("capture", "CAPTURE"), ("trade", "Trade"), ("inline", "Inline")
     ),
+    "full-width letters": edited(("local", "\uff4c\uff4f\uff43\uff41\uff4c")),
     "hyphens": edited(("cme_config", "cme-config"), ("snapshot_queueing", "snapshot-queueing")),
     "quoted numbers": edited(("310", '"310"'), ("version: 1", "version: '1'")),
     "a leading zero": edited(("310", "0310")),
@@ -68,6 +69,8 @@ REFUSED = {
     "a capture": (bytes.fromhex("d4c3b2a102000400"), "not UTF-8 text"),
     "a code page in a name": (CLEAN.replace("out", "é").encode("cp1252"), "p.yaml:9: this is not"),
     "tabs": (edited(("    recovery", "\trecovery")), "p.yaml:7: not valid YAML"),
+    "pasted from a page": (b"```yaml\n" + CLEAN.encode() + b"```\n", "remove the Markdown fence"),
+    "a value left out": (edited(("inline", "")), "placement: it has no value: use one of actor"),
     "an open bracket": (edited(("[demo.pcap]}", "[demo.pcap]")), "from line 6"),
     "a repeated key": (CLEAN.encode() + b"version: 1\n", "p.yaml:10: version is already given"),
     "a key in two cases": (CLEAN.encode() + b"Version: 1\n", "version is given twice"),

@@ -81,8 +81,11 @@ def _explain(path: Path, text: str, error: Exception) -> str:
     problem = re.sub(r"(character|found|handle) (['\"]).*\2", r"\1 that", problem)
     problem = problem.replace("that that", "that").removesuffix(", but found that")
     opened = getattr(error, "context_mark", None)
-    if "\t" in "".join(text.split("\n")[line - 1 : line]):
+    written = "".join(text.split("\n")[line - 1 : line])
+    if "\t" in written:
         hint = "use spaces, not tabs"
+    elif written.lstrip().startswith("```"):
+        hint = "remove the Markdown fence"
     elif opened and opened.line + 1 != line:
         hint = f"check the indentation, brackets and quotes from line {opened.line + 1} on"
     else:
