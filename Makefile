@@ -5,7 +5,7 @@ CYTHON := $(shell find core plugins -name '*.pyx' -o -name '*.pxd')
 # The install compiles nothing ahead, and each Ray worker would compile all of Ray again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: build demo lint test check-install simulation fuzz soak clean
+.PHONY: build demo lint test check-install record-api simulation fuzz soak clean
 
 build: .extensions-digest
 
@@ -52,6 +52,9 @@ fuzz: build
 SOAK_SECONDS ?= 600
 soak: build
 	$(BIN)/python -m benchmarks.soak --seconds $(SOAK_SECONDS)
+
+record-api: build
+	$(BIN)/python -m tests.api.surface
 
 clean:
 	rm -rf .venv build dist .extensions-digest

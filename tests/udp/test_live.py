@@ -10,7 +10,8 @@ from msgspec.structs import replace
 
 import pitfeed
 from pitfeed import Feed
-from pitfeed.simulator import Faults, Outage, ReplayServer, Scenario, Server, Simulation
+from pitfeed.simulator import Faults, Outage, Scenario, Server, Simulation
+from pitfeed.simulator.replay_server import ReplayServer
 from tests.netns import isolated
 from tests.udp.harness import running, wait_for
 

@@ -4,17 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 __all__ = [
-    "Account",
     "Datagram",
-    "ExchangeEvent",
     "Faults",
-    "Gateway",
     "Outage",
-    "ReplayServer",
     "Scenario",
     "Server",
     "Simulation",
-    "TcpServer",
     "TrueBook",
     "TrueTrade",
     "Truth",
@@ -24,15 +19,12 @@ __all__ = [
 if TYPE_CHECKING:
     from pitfeed.simulator.capture import write_capture
     from pitfeed.simulator.faults import Faults, Outage
-    from pitfeed.simulator.gateway import Account, Gateway
-    from pitfeed.simulator.replay_server import ReplayServer
     from pitfeed.simulator.scenario import Scenario
     from pitfeed.simulator.server import Server
     from pitfeed.simulator.simulation import Simulation
-    from pitfeed.simulator.tcp_server import TcpServer
-    from pitfeed.simulator.truth import Datagram, ExchangeEvent, TrueBook, TrueTrade, Truth
+    from pitfeed.simulator.truth import Datagram, TrueBook, TrueTrade, Truth
 else:
-    _MODULES = "faults scenario truth simulation capture tcp_server replay_server gateway server"
+    _MODULES = "faults scenario truth simulation capture server"
 
     def __getattr__(name: str) -> object:
         # Looking up any transport imports this package, and a replay should not pay for all of it.
