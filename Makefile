@@ -5,7 +5,7 @@ CYTHON := $(shell find core plugins -name '*.pyx' -o -name '*.pxd')
 # The install compiles nothing ahead, and each Ray worker would compile all of Ray again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: build demo lint test check-install record-api simulation fuzz soak clean
+.PHONY: build demo lint test check-install record-api simulation fuzz bench soak clean
 
 build: .extensions-digest
 
@@ -48,6 +48,9 @@ fuzz: build
 		ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16 \
 		$(CURDIR)/$(BIN)/python -m pytest -q --capture=sys --durations=5 -k fuzz \
 		$$(grep -rl --include='test_*.py' 'fuzzing import' tests)
+
+bench: build
+	$(BIN)/python -m benchmarks
 
 SOAK_SECONDS ?= 600
 soak: build

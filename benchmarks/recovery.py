@@ -1,6 +1,6 @@
 """Each strategy's time to recover from the same outages, in simulated time.
 
-    python -m benchmarks.recovery
+python -m benchmarks.recovery
 """
 
 import statistics
@@ -14,7 +14,12 @@ SEEDS = range(5)
 INSTRUMENTS = 60
 LOOP_NS = 2 * 10**9
 OUTAGE = Outage(5001, 5020)
-MILESTONES = ["Half the books live", "Half the books shown", "All books live", "All order books live"]
+MILESTONES = [
+    "Half the books live",
+    "Half the books shown",
+    "All books live",
+    "All order books live",
+]
 
 
 def milestones(
