@@ -69,6 +69,12 @@ def test_filters_by_symbol_product_id_and_time(folder):
     assert trades("--start", str(start), "--end", str(end)) == within != []
 
 
+@pytest.mark.parametrize(("flag", "empty"), [("--start", True), ("--end", False)])
+def test_a_window_that_misses_the_capture_gets_a_warning(folder, capsys, flag, empty):
+    assert main(["replay", "demo.pcap", "--sink", "null", flag, "2030-01-01"]) == 0
+    assert ("no event lies between start and end" in capsys.readouterr().err) == empty
+
+
 def test_with_no_sink_the_summary_is_printed(folder, capsys):
     assert main(["replay", "demo.pcap"]) == 0
     assert "ESH5" in capsys.readouterr().out
@@ -95,12 +101,29 @@ def test_with_no_sink_the_summary_is_printed(folder, capsys):
         ("replay demo.pcap --report demo.pcap", "would overwrite the input"),
         ("replay demo.pcap --sink jsonl:out --report out", "also writes"),
         ("replay demo.pcap --report nowhere/report.json", "check that its folder exists"),
-        ("replay demo.pcap --start noon", "not a time"),
+        ("replay demo.pcap --start noon", "--start: this is not a time"),
+        ("replay demo.pcap --security-id 1,x", "--security-id: expected a whole number"),
+        (
+            "replay demo.pcap --event trades",
+            "--event: 'trades' is not a choice: did you mean trade",
+        ),
+        ("replay empty --sink jsonl:kept", "empty is empty"),
+        ("replay demo.pcap kept --sink jsonl:out", "kept is text, not a capture"),
+        ("replay demo.pcap --definitions nothing --sink jsonl:kept", "nothing: no such file"),
+        ("replay demo.pcap --definitions config.xml --sink jsonl:kept", "config.xml"),
+        ("run not_a_capture.yaml", "config.xml is XML or HTML, not a capture"),
+        ("run other_channel.yaml", "matches channel 999"),
         ("run nothing.yaml", "nothing.yaml: No such file"),
         ("validate .", "Is a directory"),
     ],
 )
 def test_a_users_mistake_gets_a_message_and_status_2(folder, capsys, command, message):
+    (folder / "empty").touch()
+    (folder / "kept").write_text("an earlier run's output\n" * 9)
+    pipeline = PIPELINE + "sinks: [{kind: jsonl, path: kept}]"
+    (folder / "not_a_capture.yaml").write_text(pipeline.replace("demo.pcap", "config.xml"))
+    without_config = pipeline.replace("cme_config: config.xml", "")
+    (folder / "other_channel.yaml").write_text(without_config.replace("310", "999"))
     before = {path: path.read_bytes() for path in folder.iterdir()}
     assert main(command.split()) == 2
     output = capsys.readouterr()

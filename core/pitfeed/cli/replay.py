@@ -8,9 +8,9 @@ from typer import Option
 from pitfeed.cli import arguments
 from pitfeed.cli.run import execute
 from pitfeed.errors import InputError
-from pitfeed.options import Place, match
+from pitfeed.options import Place, Reader, match
 from pitfeed.pipeline.shorthand import plan_replay
-from pitfeed.pipeline.stages import option_names
+from pitfeed.pipeline.stages import option_names, read_filter
 from pitfeed.plugin_host import Registry
 
 
@@ -58,6 +58,7 @@ def command(
         if values
     }
     chosen |= {"start": start, "end": end}
+    _check_filters(chosen)
     plan = plan_replay(
         registry,
         captures,
@@ -71,6 +72,16 @@ def command(
         report=report,
     )
     execute(plan, registry, report)
+
+
+def _check_filters(chosen: dict[str, Any]) -> None:
+    """Once and under the names of the flags, not for each sink under the names of its keys."""
+    reader = Reader()
+    flags = {name: "--" + name.removesuffix("s").replace("_", "-") for name in chosen}
+    read_filter(reader, {name: (value, Place(flags[name])) for name, value in chosen.items()})
+    if reader.faults:
+        lines = (f"{place.path.partition('[')[0]}: {text}" for place, text, _ in reader.faults)
+        raise InputError("\n".join(lines))
 
 
 def _sink(registry: Registry, text: str, chosen: dict[str, Any]) -> tuple[dict[str, Any], Place]:

@@ -42,10 +42,19 @@ def execute(plan: Plan, registry: Registry, report: Path | None) -> None:
                 show(so_far)
 
             latest = runtime.run(share_pipes(plan.pipeline), progress=progress, registry=registry)
+        _warn_of_empty_windows(plan, latest)
     finally:
         # A run that failed is the one whose counters are wanted most.
         if report is not None and latest is not None:
             _write(latest, report)
+
+
+def _warn_of_empty_windows(plan: Plan, report: dict[str, Any]) -> None:
+    for sink, (name, counters) in zip(plan.pipeline.sinks, report["sinks"].items(), strict=True):
+        timed = sink.filter.start is not None or sink.filter.end is not None
+        if timed and not counters["events"] and not report["stopped"]:
+            advice = "a time with no zone is UTC, and `pitfeed inspect` gives a capture's span"
+            log.warning("no event lies between start and end: %s", advice, extra={"sink": name})
 
 
 def _write(counters: dict[str, Any], path: Path) -> None:
