@@ -340,7 +340,8 @@ class Reader:
         if not isinstance(value, Mapping) or [fold(key) for key in value] != ["file"]:
             return self.fault(place, "expected text, ${NAME} or {file: PATH}")
         reader = Reader(self.folder)
-        name = reader.read(next(iter(value.values())), Path, place)
+        (given,) = value.values()
+        name = reader.read(given, Path, place)
         self.faults += reader.faults
         if reader.faults:
             return None
@@ -355,6 +356,8 @@ class Reader:
             cause = str(error.strerror)
         except UnicodeDecodeError:
             cause = "it is not UTF-8 text"
+        if isinstance(given, Text) and given.written != given:
+            name = given.written  # The variable may hold the secret itself, by mistake.
         return self.fault(place, f"cannot read {name}: {cause}")
 
 
