@@ -131,6 +131,24 @@ def read_stream(data):
     return [decode_message(SCHEMAS, frame.message) for frame in ConflatedReader().feed(data)]
 
 
+class EchoingGateway(Gateway):
+    """Counts negotiations, and repeats the access key id when it refuses one."""
+
+    negotiations = 0
+
+    def accept(self):
+        session = super().accept()
+        check = session._fault
+
+        def fault(fields):
+            self.negotiations += 1
+            found = check(fields)
+            return found and (f"No such key {fields['AccessKeyID']}", found[1])
+
+        session._fault = fault
+        return session
+
+
 class Desk(Link):
     """A client and a gateway. Channel 310 lists groups ES, ESB and so on, of six instruments."""
 

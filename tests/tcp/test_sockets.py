@@ -2,16 +2,29 @@
 
 import json
 import logging
+import select
 import socket
 import threading
 import time
 from collections import deque
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
+from struct import pack
 
 import pytest
 
 import pitfeed
-from pitfeed import Book, ChannelConfig, Connection, Feed, Packets, Replay, ReplayEnded, Report
+from pitfeed import (
+    Book,
+    ChannelConfig,
+    Connection,
+    Feed,
+    Interrupted,
+    Packets,
+    Replay,
+    ReplayEnded,
+    Report,
+    SessionStarted,
+)
 from pitfeed.cli import main
 from pitfeed.plugin_host import Registry
 from pitfeed.simulator import Faults, Outage, Simulation
@@ -21,7 +34,7 @@ from pitfeed.simulator.replay_server import ReplayServer
 from pitfeed.simulator.scenario import Scenario
 from pitfeed.simulator.tcp_server import TcpServer
 from pitfeed_transport_tcp.client import SECOND
-from tests.tcp.harness import SCHEMAS, FakeClock
+from tests.tcp.harness import SCHEMAS, EchoingGateway, FakeClock
 
 REGISTRY = Registry.load()
 ACCOUNT = Account()
@@ -119,6 +132,9 @@ def test_five_gaps_are_healed_by_replay_or_else_by_snapshots(refusal, strategy, 
         book = books[security_id]
         assert (book.state, tuple(book.bids), tuple(book.asks)) == ("live", true.bids, true.asks)
     assert len(service.requests) == 5
+    if refusal is None:  # Books are stale only while they wait at a gap.
+        doubts = {e.seq for e in events if isinstance(e, Book) and e.state != "live"}
+        assert doubts == {99, 199, 299, 399, 499}
     trades = [event.trade_id for event in events if isinstance(event, pitfeed.Trade)]
     assert (trades == [trade.trade_id for trade in sim.truth.trades]) == (refusal is None)
 
@@ -184,12 +200,62 @@ def test_saving_the_subscriptions_file_changes_what_is_subscribed(tmp_path):
         assert not gateway.sessions
 
 
+@pytest.mark.parametrize("trouble", ["stall", "close", "reset", "nonsense"])
+def test_a_peer_that_sends_single_bytes_and_fails_in_mid_message_costs_a_reconnect(trouble):
+    clock, packets = FakeClock(), Packets()
+    gateway = Gateway(opened("ebs"), clock=clock)
+
+    def sessions():
+        return [n for n in packets.notices() if isinstance(n, SessionStarted | Interrupted)]
+
+    def converse(connection, session, until):
+        deadline = time.monotonic() + 60
+        while not until():
+            assert time.monotonic() < deadline
+            with suppress(BlockingIOError):
+                session.receive(connection.recv(1, socket.MSG_DONTWAIT))
+            session.tick()
+            if session.outbox:
+                connection.sendall(bytes([session.outbox.pop(0)]))
+            client.poll(packets, 0)
+
+    def accept():
+        while not select.select([listener], [], [], 0.001)[0]:
+            client.poll(packets, 0)
+        connection, _ = listener.accept()
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return connection
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        options = {"port": listener.getsockname()[1], "subscribe": {"security_ids": [31000001]}}
+        with transport("conflated_tcp", clock, **LOGIN | options) as client:
+            with accept() as connection:
+                session = gateway.accept()
+                converse(connection, session, lambda: len(list(packets)) == 3)
+                session.send([gateway.market.layouts.heartbeat])
+                session.closed = True
+                connection.sendall(bytes(50) if trouble == "nonsense" else session.outbox[:20])
+                if trouble == "reset":
+                    connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, pack("ii", 1, 0))
+                if trouble in ("close", "reset"):
+                    connection.close()
+                clock.elapsed += 35 * SECOND * (trouble == "stall")
+                while len(sessions()) < 2:
+                    client.poll(packets, SECOND)
+            clock.elapsed += SECOND
+            with accept() as connection:
+                converse(connection, gateway.accept(), lambda: len(list(packets)) == 6)
+            assert sessions() == [SessionStarted(), Interrupted(), SessionStarted()]
+    messages = [payload[12:] for _, payload, _ in packets]
+    assert messages[:3] == messages[3:]
+
+
 def test_a_run_that_wants_only_snapshots_ends_by_itself():
     clock, packets = FakeClock(), Packets()
     with TcpServer(Gateway(opened("ebs"), clock=clock)) as server:
         options = LOGIN | {"port": server.port, "snapshot": {"security_ids": [31000001]}}
         with transport("conflated_tcp", clock, **options) as client:
-            ended = pitfeed.Interrupted((31000001,))
+            ended = Interrupted((31000001,))
             poll_until(lambda: ended in packets.notices(), server, client, packets)
             assert not client.done
             clock.elapsed += 30 * SECOND
@@ -238,15 +304,6 @@ def test_a_channel_with_no_replay_server_is_a_fault_unless_one_is_given():
     assert "control character" in faults("tcp_replay", hosts=["a"], port=1, password="a\x01")[0]
 
 
-class EchoingGateway(Gateway):
-    """Refuses everyone, and repeats the access key id in its reason."""
-
-    def accept(self):
-        session = super().accept()
-        session._fault = lambda fields: (f"No such key {fields['AccessKeyID']}", 0)
-        return session
-
-
 @pytest.mark.parametrize(("secret_key", "status"), [("aHVzaC1odXNo", 1), ("hush-hush!", 2)])
 def test_failed_authentication_is_one_clear_message_that_shows_no_secret(
     secret_key, status, tmp_path, monkeypatch, capfd, caplog
@@ -287,3 +344,28 @@ def test_no_repr_or_report_shows_a_secret():
             shown = repr([options, ACCOUNT, vars(client._client), packets.notices()])
     assert "Password *** has expired" in shown
     assert not any(s in shown for s in ("hush", ACCOUNT.secret_key, ACCOUNT.access_key_id))
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "secret_key: [hush]",
+        "secret_key: {value: hush}",
+        "secretkey: hush",
+        'secret_key: "hush',
+        "secret_key: hush: hush",
+        "secret_key: *hush",
+        "secret_key: !hush",
+        "secret_key: hush${",
+        "secret_key: hush\n    secret_key: hush2",
+        "secret_key: ${KEY}\n    subscribe: ${KEY}",
+        "secret_key: {file: '${KEY}'}",
+    ],
+)
+def test_a_fault_in_the_pipeline_file_does_not_show_a_secret(line, tmp_path, monkeypatch, capfd):
+    monkeypatch.setenv("KEY", "hush")
+    login = "".join(f"    {key}: {LOGIN[key]}\n" for key in LOGIN if key != "secret_key")
+    head = "version: 1\nchannels:\n- id: 310\n  transport:\n    kind: conflated_tcp\n    port: 1\n"
+    (tmp_path / "p.yaml").write_text(f"{head}{login}    {line}\n")
+    assert main(["validate", str(tmp_path / "p.yaml")]) == 2
+    assert "hush" not in "".join(capfd.readouterr())

@@ -33,8 +33,10 @@ class ConflatedTcp(Transport):
 
     class Options(msgspec.Struct):
         host: str
+        """The gateway's name or address."""
         port: Annotated[int, msgspec.Meta(ge=1, le=65535)]
         session: str
+        """The session id that CME issued. It takes one connection at a time."""
         firm: str
         access_key_id: Secret
         secret_key: Secret
