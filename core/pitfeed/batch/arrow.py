@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from datetime import date
+from functools import partial
 from typing import Any
 
 import msgspec
@@ -14,6 +15,9 @@ from pitfeed.batch.schemas import LEVEL_COLUMNS, SCHEMAS, WORD
 from pitfeed.events import PRICE_SCALE, Event, Instrument
 
 DISPLAY_PRICE = pa.decimal128(38, 18)
+
+# Arrow's own allocator asks for huge pages, which are slow to get and are cleared even if unused.
+_allocate = partial(pa.allocate_buffer, memory_pool=pa.system_memory_pool())
 
 _WORDS: dict[str, Sequence[str | None]] = {
     "symbol": (),  # Each batch brings its own.
@@ -78,14 +82,14 @@ def collector(type: str) -> PackedRows | ObjectRows:
 def _column(record: str, name: str, kind: Any) -> columns.Column | columns.Items:
     if pa.types.is_list(kind):
         item = "fill" if name == "fills" else "level"
-        parts = [columns.Column(item, part.name, 8, pa.allocate_buffer) for part in kind.value_type]
-        return columns.Items(name, parts, pa.allocate_buffer)
+        parts = [columns.Column(item, part.name, 8, _allocate) for part in kind.value_type]
+        return columns.Items(name, parts, _allocate)
     if name in LEVEL_COLUMNS:
-        return columns.Column("level", name.split("_")[1], 8, pa.allocate_buffer)
+        return columns.Column("level", name.split("_")[1], 8, _allocate)
     if kind == WORD:
         words = _ACTIONS[record] if name == "action" else _WORDS[name]
-        return columns.Column(record, name, 4, pa.allocate_buffer, words)
-    return columns.Column(record, name, max(4, kind.bit_width // 8), pa.allocate_buffer)
+        return columns.Column(record, name, 4, _allocate, words)
+    return columns.Column(record, name, max(4, kind.bit_width // 8), _allocate)
 
 
 def _array(kind: Any, taken: tuple[Any, ...]) -> Any:

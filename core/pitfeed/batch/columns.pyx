@@ -115,6 +115,29 @@ cdef inline Row level_of(Row row, bint asks, uint32_t depth) noexcept:
     return <Row>level
 
 
+cdef inline Py_ssize_t gather(
+    Row* rows, Py_ssize_t count, Py_ssize_t offset, int64_t null,
+    int64_t* values, uint8_t* validity, Py_ssize_t start,
+) noexcept:
+    """Returns the nulls. Half of all levels are null, in no pattern, so nothing branches on it."""
+    cdef Py_ssize_t i = 0, end, nulls = 0
+    cdef int64_t value
+    cdef uint32_t missing, bits, shift
+    while i < count:
+        shift = (start + i) & 7
+        end, bits = min(count, i + 8 - shift), 0
+        while i < end:
+            value = (<int64_t*>(rows[i] + offset))[0]
+            missing = value == null
+            values[i] = value & (<int64_t>missing - 1)
+            bits |= missing << shift
+            nulls += missing
+            shift += 1
+            i += 1
+        validity[(start + i - 1) >> 3] &= ~bits
+    return nulls
+
+
 @cython.final
 cdef class Column:
     """One field of many records, as integers of 4 or 8 bytes and a validity bitmap.
@@ -200,9 +223,7 @@ cdef class Column:
                     value = self.look_up(value)
                 narrow[i] = <int32_t>(self.mark_null(start + i) if value == NULL32 else value)
         elif width == 8:
-            for i in range(count):
-                value = (<int64_t*>(rows[i] + offset))[0]
-                wide[i] = self.mark_null(start + i) if value == null else value
+            self.nulls += gather(rows, count, offset, null, wide, self.validity, start)
         else:
             for i in range(count):
                 value = load(rows[i] + offset, width)
