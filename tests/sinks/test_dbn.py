@@ -245,3 +245,12 @@ def test_two_sinks_cannot_share_a_folder(tmp_path):
     with pytest.raises(pitfeed.InputError, match="another sink is writing"):
         DbnSink(DbnSink.Options(str(tmp_path)))
     first.close()
+
+
+def test_orders_that_come_out_of_priority_are_put_in_it_by_the_end_of_the_event(tmp_path):
+    events = [order("add", id, last=id == 2) for id in (1, 4, 3, 2)]
+    counts = convert(tmp_path, [CENTS, *events[:2]], events[2:])
+    steps = [f"{action}{id}" for action, id in rows(tmp_path, "mbo", "action", "order_id")]
+    assert steps == ["A1", "A4", "A3", "A2", "C3", "A3", "C4", "A4"]
+    assert [flags & dbn.F_LAST for flags in rows(tmp_path, "mbo", "flags")] == [0] * 7 + [128]
+    assert counts == {"requeued_orders": 2}

@@ -30,7 +30,7 @@ class View:
     def health(self, event: pitfeed.Health) -> None:
         line = Text.assemble(
             (f"{_time(event.ts_recv):%H:%M:%S.%f}"[:-3] + f"  {event.channel}  ", "dim"),
-            (f"{_printable(event.kind):<12} ", "bold magenta"),
+            (f"{_printable(event.kind):<16} ", "bold magenta"),
             _printable(event.detail),
         )
         self._console.print(line, soft_wrap=True)
@@ -41,7 +41,7 @@ class View:
         _, ask_size, ask = asks[0] if asks else ("", "", "-")
         line = Text.assemble(
             (f"{_time(channel.last_ts):%H:%M:%S.%f}"[:-3] + f"  {book.channel}  ", "dim"),
-            f"{_name(book):<12} {bid_size:>6} ",
+            f"{_name(book):<16} {bid_size:>6} ",
             (f"{bid:>10}", "green"),
             " | ",
             (f"{ask:<10}", "red"),

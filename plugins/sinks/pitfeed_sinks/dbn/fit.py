@@ -3,10 +3,11 @@
 from collections import Counter
 from fractions import Fraction
 
-from databento_dbn import UNDEF_PRICE
+import databento_dbn as dbn
 
 import pitfeed
 
+UNDEF_PRICE: int = dbn.UNDEF_PRICE
 U32 = 2**32 - 1
 GLBX = 1
 UNSCALED = 0

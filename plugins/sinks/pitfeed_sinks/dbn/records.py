@@ -15,6 +15,7 @@ import pitfeed
 from pitfeed import Book, Instrument, Level, Order
 from pitfeed_sinks.dbn.definitions import definition_fields
 from pitfeed_sinks.dbn.fit import GLBX, U32, UNSCALED, Fitter
+from pitfeed_sinks.dbn.queues import Queues
 
 DEPTH = 10
 DAY = 86_400 * 10**9
@@ -77,15 +78,13 @@ class Naming(msgspec.Struct, array_like=True):
 
 
 class Listing:
-    def __init__(self, whole: bool) -> None:
+    def __init__(self, queues: Queues) -> None:
         self.symbol: str | None = None
         self.publisher, self.factor = UNSCALED, pitfeed.PRICE_SCALE
         self.book: Book | None = None
         self.rows: list[tuple[Level | None, Level | None]] = [(None, None)] * DEPTH
         self.pairs = [dbn.BidAskPair()] * DEPTH
-        self.orders: dict[int | None, Order] = {}
-        self.whole = whole
-        """Whether `orders` has all that the file has, which is not so after a restart."""
+        self.queues = queues
 
 
 class Converter:
@@ -97,7 +96,9 @@ class Converter:
         self.ts = ts
         """The latest `ts_recv`."""
         self._counts, self._fit, self._known = counts, Fitter(counts), known
-        self._listings: dict[int, Listing] = defaultdict(lambda: Listing(not resumed))
+        self._listings: dict[int, Listing] = defaultdict(
+            lambda: Listing(Queues(counts, whole=not resumed))
+        )
         self._flags = 0
         self._head: dict[str, Any] = {}
         self._stamp: dict[str, Any] = {}
@@ -228,24 +229,10 @@ class Converter:
         flags = self._flags | (0 if order.state == "live" else dbn.F_MAYBE_BAD_BOOK)
         if order.snapshot:
             flags |= dbn.F_SNAPSHOT | dbn.F_BAD_TS_RECV
-        last = flags | (dbn.F_LAST if order.last else 0)
-        old = listing.orders.pop(order.order_id, None)
-        if order.action == "clear":
-            listing.orders.clear()
-            listing.whole = True
-            self._mbo(listing, Action.CLEAR, None, last)
-        elif order.action == "delete":
-            if old or not listing.whole:
-                self._mbo(listing, Action.CANCEL, old or order, last)
-            else:  # Readers fail on a cancel of an order they never saw, but need its flags.
-                self._mbo(listing, Action.NONE, order, last)
-        else:
-            listing.orders[order.order_id] = order
-            if old and _requeued(old, order):
-                self._mbo(listing, Action.CANCEL, old, flags)
-                old = None
-            stays = old or (order.action == "modify" and not listing.whole)
-            self._mbo(listing, Action.MODIFY if stays else Action.ADD, order, last)
+        *earlier, final = listing.queues.apply(order)
+        for action, each in earlier:
+            self._mbo(listing, action, each, flags)
+        self._mbo(listing, *final, flags | (dbn.F_LAST if order.last else 0))
 
     def _trade(self, trade: pitfeed.Trade, listing: Listing) -> None:
         fit, fills = self._fit, trade.fills
@@ -260,7 +247,7 @@ class Converter:
         aggressor = fills[0].order_id if trade.aggressor and fills else 0
         self.output["mbo"] += bytes(dbn.MBOMsg(**fields, order_id=aggressor))
         for fill in fills[1:] if trade.aggressor else fills:
-            resting = listing.orders.get(fill.order_id)
+            resting = listing.queues.orders.get(fill.order_id)
             side = _SIDES[resting.side if resting else _RESTING_SIDES[trade.aggressor]]
             changes = {"action": Action.FILL, "side": side, "size": fit.integer(fill.size)}
             self.output["mbo"] += bytes(dbn.MBOMsg(**fields | changes, order_id=fill.order_id))
@@ -340,9 +327,3 @@ def _change(
     if was and all(not level or level.price != was.price for level in new):
         return Action.CANCEL, was
     return Action.ADD, now
-
-
-def _requeued(old: Order, new: Order) -> bool:
-    """Whether a modify moves an order in a way that a reader, who has no priority, would miss."""
-    kept = old.price == new.price and (new.size or 0) <= (old.size or 0)
-    return old.side != new.side or (kept and old.priority != new.priority)
