@@ -1,0 +1,97 @@
+"""The stored formats. The files in formats/ are from the first release and must never change."""
+
+from pathlib import Path
+
+import msgspec
+import pyarrow.parquet as pq
+import pytest
+import zmq
+import zstandard
+
+import pitfeed
+from pitfeed_sinks import Subscriber, pitfeed_sinks
+from tests.batch.test_arrow import events_of
+from tests.sinks.test_dbn import SCHEMAS, store
+
+pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")
+
+FORMATS = Path(__file__).with_name("formats")
+LINES = (FORMATS / "events.jsonl").read_bytes()
+EVENTS = msgspec.json.Decoder(pitfeed.AnyEvent).decode_lines(LINES)
+
+
+def write(kind, path):
+    cls = pitfeed_sinks()[kind]
+    sink = cls(cls.Options(str(path)))
+    sink.write(pitfeed.EventBatch.from_events(EVENTS))
+    sink.close()
+
+
+def bus_messages():
+    """A snapshot of nothing, the updates, a snapshot of them, and the last heartbeat."""
+    cls = pitfeed_sinks()["zeromq"]
+    sink, messages = cls(cls.Options("tcp://127.0.0.1:*")), []
+    sink._session = "session"
+    with zmq.Context() as context, context.socket(zmq.SUB) as socket:
+        socket.linger, socket.rcvtimeo = 0, 60_000
+        socket.connect(sink.address)
+        socket.subscribe(b"")
+
+        def snapshot(attempt):
+            socket.subscribe(b"snapshot.client.%d.instrument,book,order" % attempt)
+            while sink.counters()["snapshots"] < attempt:
+                sink._answer()
+
+        snapshot(1)
+        sink.write(pitfeed.EventBatch.from_events(EVENTS))
+        snapshot(2)
+        sink.close()
+        while not messages or messages[-1][0] != b"heartbeat.":
+            messages.append(socket.recv_multipart())
+    return messages
+
+
+def test_json_lines(tmp_path):
+    assert {event.type for event in EVENTS} == set(pitfeed.EVENT_TYPES)
+    write("jsonl", tmp_path / "events.jsonl")
+    assert (tmp_path / "events.jsonl").read_bytes() == LINES
+
+
+def test_parquet(tmp_path):
+    write("parquet", tmp_path)
+    for type in pitfeed.EVENT_TYPES:
+        [path] = tmp_path.glob(f"{type}/date=2023-11-14/channel=310/*-000001.parquet")
+        new, old = pq.ParquetFile(path), pq.ParquetFile(FORMATS / f"{type}.parquet")
+        assert new.schema.equals(old.schema)
+        assert new.read().equals(old.read())
+        assert new.schema_arrow.metadata == {b"pitfeed.format": b"1", b"pitfeed.channel": b"310"}
+        table = old.read()
+        table = table.append_column("channel", [[310] * len(table)])
+        assert events_of(type, table) == [event for event in EVENTS if event.type == type]
+
+
+def test_dbn(tmp_path):
+    write("dbn", tmp_path)
+    for schema in SCHEMAS:
+        [new], [old] = (folder.glob(f"*.{schema}.dbn.zst") for folder in (tmp_path, FORMATS))
+        with zstandard.open(new) as ours, zstandard.open(old) as kept:
+            assert ours.read() == kept.read()
+        assert set(store(FORMATS, schema).to_df()["symbol"]) == {"ESZ3"}
+
+
+def test_the_bus_sends_the_same_bytes():
+    assert bus_messages() == msgspec.msgpack.decode((FORMATS / "bus.msgpack").read_bytes())
+
+
+def test_a_subscriber_reads_the_first_releases_bus():
+    with zmq.Context() as context, context.socket(zmq.XPUB) as socket:
+        socket.linger, socket.rcvtimeo = 0, 60_000
+        socket.bind("tcp://127.0.0.1:*")
+        with Subscriber(socket.last_endpoint.decode(), silence_s=600) as subscriber:
+            # One subscription for each type, the heartbeat's, the answer's and the request.
+            topics = [socket.recv()[1:] for _ in range(len(pitfeed.EVENT_TYPES) + 3)]
+            [request] = [topic for topic in topics if topic.endswith(b",health")]
+            for topic, body in msgspec.msgpack.decode((FORMATS / "bus.msgpack").read_bytes()):
+                socket.send_multipart([topic.replace(b"client", request.split(b".")[1]), body])
+            assert list(subscriber)[1:] == EVENTS
+            assert subscriber.losses == 0
