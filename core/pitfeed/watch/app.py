@@ -27,7 +27,7 @@ from pitfeed.watch.style import FAINT, text
 
 FRAME_S = 0.1
 _WORK_S = 0.07
-_PLAYER_ACTIONS = {"play", "step", "back", "speed", "go_to"}
+_PLAYER_ACTIONS = {"play", "step", "step_back", "speed", "go_to"}
 
 
 class Viewer(App[None]):
@@ -41,7 +41,7 @@ class Viewer(App[None]):
         Binding("slash", "search", "search"),
         Binding("space", "play", "play"),
         Binding("right", "step('own')", "step"),
-        Binding("left", "back", "back"),
+        Binding("left", "step_back", "back"),
         Binding("t", "step('trade')", "trade"),
         Binding("n", "step('any')", "any event"),
         Binding("h", "step('health')", "health"),
@@ -136,7 +136,7 @@ class Viewer(App[None]):
             self._player.step(lambda event: to in ("own", event.type) and is_about(event, key))
         self._moved()
 
-    def action_back(self) -> None:
+    def action_step_back(self) -> None:
         if self.chosen and not self._player.seeking:
             detail = self.source.market.detail(self.chosen)
             latest = [*detail.events[:1], detail.outright, detail.implied, *detail.trades[:1]]
