@@ -180,7 +180,7 @@ def _pipeline(work: Load, config: Path) -> dict[str, Any]:
         "channels": channels,
         "sinks": [
             {**checker, "name": "whole"},
-            # About two seconds of a channel's events, so that each stall overflows it.
+            # A second or so of a channel's events, so that each stall overflows it.
             {**checker, "name": "slow", "slow": True, "queue": {"size_mb": work.rate / 1000}},
         ],
     }

@@ -263,7 +263,7 @@ def test_the_command_joins_a_cluster_by_address_and_leaves_it_running(nodes, tmp
     actors, lines = replay({"kind": "ray", "address": nodes.address})
     assert actors["channel 310"]["node"].endswith(nodes.east.node_id[:8])
     assert lines == replay({"kind": "local"})[1] != ""
-    assert nodes.east.all_processes_alive()
+    assert nodes.east.remaining_processes_alive()
 
 
 @isolated

@@ -26,11 +26,12 @@ class Command:
         self._log = folder / "stderr"
         (folder / "home").mkdir()
         environment = {**os.environ, "PYTHONPATH": str(ROOT), "HOME": str(folder / "home")}
-        with self._log.open("w") as log:
+        with self._log.open("w") as log, (folder / "stdout").open("w") as output:
             self.process = subprocess.Popen(
                 netns.command(sys.executable, *arguments),
                 cwd=folder,
                 env=environment,
+                stdout=output,
                 stderr=log,
                 start_new_session=True,
             )
@@ -123,15 +124,19 @@ def test_a_signal_while_ray_starts_leaves_no_process(tmp_path):
 
 def title(pid):
     try:
-        return Path(f"/proc/{pid}/comm").read_text()
+        return Path(f"/proc/{pid}/cmdline").read_text().partition("\0")[0]
     except OSError:
         return ""
 
 
-def test_a_killed_driver_takes_ray_with_it(tmp_path):
+def test_ray_prints_nothing_among_the_data_and_ends_with_a_killed_driver(tmp_path):
     write_pipeline(tmp_path, {"kind": "ray"})
     with Command(tmp_path, "-m", "pitfeed", "run", "pipeline.yaml") as command:
         start(command, tmp_path)
+        (channel,) = (pid for pid in command.processes() if "ChannelAct" in title(pid))
+        os.kill(channel, signal.SIGKILL)
+        command.until(lambda: "warning: Ray: " in command.stderr)
+        assert (tmp_path / "stdout").read_text() == ""
         folders = ray_folders(command)
         command.process.kill()
         wait_for(lambda: not command.processes(), "Ray to end")
@@ -139,8 +144,9 @@ def test_a_killed_driver_takes_ray_with_it(tmp_path):
 
 
 def ray_folders(command):
-    lines = b"".join(Path(f"/proc/{pid}/cmdline").read_bytes() for pid in command.processes())
-    return set(re.findall(r"=(/[^=\0]*/pitfeed-\w+)/ray/", lines.decode()))
+    (raylet,) = (pid for pid in command.processes() if title(pid).endswith("/raylet"))
+    arguments = Path(f"/proc/{raylet}/cmdline").read_text()
+    return set(re.findall(r"=(/[^=\0 ]*/pitfeed-\w+)/ray/", arguments))
 
 
 def test_ray_stays_on_loopback_and_leaves_the_caller_as_it_was(tmp_path):

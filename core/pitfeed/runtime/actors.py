@@ -12,6 +12,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from pickle import PickleBuffer
 from typing import Any, NamedTuple
 
 import ray
@@ -33,6 +34,7 @@ from pitfeed.runtime.worker import Worker
 log = logging.getLogger("pitfeed")
 
 STATUS_INTERVAL_S = 0.25
+_LARGE = 2**16
 
 
 class Answer(NamedTuple):
@@ -119,7 +121,9 @@ class _ActorLink:
         self._actor = actor
 
     def __call__(self, delivery: Delivery) -> Reply:
-        return partial(self._reply, self._actor.deliver.remote(delivery))
+        # Ray copies such a buffer once, to shared memory, and the sink reads it in place.
+        batches = [(n, PickleBuffer(d) if len(d) > _LARGE else d) for n, d in delivery.batches]
+        return partial(self._reply, self._actor.deliver.remote(delivery._replace(batches=batches)))
 
     @staticmethod
     def _reply(reference: Any, wait_s: float) -> Receipt | None:
@@ -271,7 +275,8 @@ class RelayActor(_Actor):
 
     def deliver(self, delivery: Delivery) -> Receipt:
         if delivery.batches or delivery.rewound:
-            self._deliveries.append(delivery)
+            batches = [(number, bytes(data)) for number, data in delivery.batches]
+            self._deliveries.append(delivery._replace(batches=batches))
         return self._receipts.get(delivery.channel, Receipt())
 
     def take(self, receipts: dict[int, Receipt], most: int) -> list[Delivery]:

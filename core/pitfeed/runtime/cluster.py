@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from pitfeed.errors import PitfeedError
-from pitfeed.runtime.embedded import embedded_ray, own_handlers
+from pitfeed.runtime.embedded import embedded_ray, restrained
 
 if TYPE_CHECKING:
     from pitfeed.plugin_host import Registry
@@ -39,16 +39,16 @@ def _cluster(address: str | None) -> Iterator[bool]:
     else:
         import ray
 
-        try:
-            _knock(address)
-            with own_handlers():
+        with restrained():
+            try:
+                _knock(address)
                 ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
-        except Exception as error:
-            raise PitfeedError(f"cannot join the Ray cluster at {address}: {error}") from error
-        try:
-            yield True
-        finally:
-            ray.shutdown()
+            except Exception as error:
+                raise PitfeedError(f"cannot join the Ray cluster at {address}: {error}") from error
+            try:
+                yield True
+            finally:
+                ray.shutdown()
 
 
 def _knock(address: str) -> None:

@@ -6,7 +6,7 @@ to a new range of numbers, an epoch, each time its channel restarts.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from pitfeed.pipeline.model import SinkSpec
 
@@ -25,8 +25,8 @@ class Delivery(NamedTuple):
     """The number that comes before these batches."""
     rewound: bool
     """Everything up to `after` is acknowledged, or belongs to an earlier epoch."""
-    batches: list[tuple[int, bytes]]
-    """Each one's number and encoding. None at all asks only for a receipt."""
+    batches: list[tuple[int, Any]]
+    """Each one's number and encoding, as any buffer. None at all asks only for a receipt."""
 
 
 class Receipt(NamedTuple):

@@ -20,6 +20,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from pitfeed.errors import PitfeedError
+
+log = logging.getLogger("pitfeed")
+
 OBJECT_STORE_BYTES = 512 * 2**20
 """It holds only the batches that are on their way, and takes memory only as it is used."""
 _TUNING = {
@@ -38,33 +42,51 @@ _UNUSED_SERVICES = ("start_api_server", "start_log_monitor", "start_monitor")
 @contextmanager
 def embedded_ray() -> Iterator[None]:
     """Run Ray until the block ends, then leave no process and no file behind."""
-    with private_settings() as settings:
+    with private_settings() as settings, restrained():
         import ray
 
         try:
-            with settings.launching(), own_handlers():
-                ray.init(
-                    address="local",
-                    include_dashboard=False,
-                    log_to_driver=False,
-                    logging_level=logging.ERROR,
-                    object_store_memory=OBJECT_STORE_BYTES,
-                    runtime_env=settings.runtime_env(),
-                )
+            _start(settings)
             yield
         finally:
             settings.note_descendants()
             ray.shutdown()
 
 
+def _start(settings: Settings) -> None:
+    import ray
+
+    try:
+        with settings.launching():
+            ray.init(
+                address="local",
+                include_dashboard=False,
+                log_to_driver=False,
+                logging_level=logging.ERROR,
+                object_store_memory=OBJECT_STORE_BYTES,
+                runtime_env=settings.runtime_env(),
+            )
+    except Exception as error:
+        raise PitfeedError(
+            f"Ray did not start (the `local` runtime needs none): {error}"
+        ) from error
+
+
 @contextmanager
-def own_handlers() -> Iterator[None]:
-    """Keep `ray.init` from taking over `breakpoint` and SIGTERM, on which it would not flush."""
-    from ray._private import ray_constants, utils
+def restrained() -> Iterator[None]:
+    """Keep a driver's Ray from taking over SIGTERM, `breakpoint` and standard output."""
+    from ray._private import ray_constants, utils, worker
+
+    def to_log(data: dict[str, Any], ignore_prefix: bool) -> None:
+        for line in data["lines"]:
+            # An actor for each channel is more processes than cores, by design.
+            if "worker processes have been started" not in line:
+                log.warning("Ray: %s", line)
 
     with (
         _attribute(utils, "set_sigterm_handler", lambda handler: None),
         _attribute(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True),
+        _attribute(worker, "print_to_stdstream", to_log),
         _environment({"PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT")}),
     ):
         yield
