@@ -139,7 +139,7 @@ def test_a_day_with_a_disconnect_a_change_of_subscription_and_a_revoked_key(
             trade_then_expect(first, second)
 
             # A run deletes Ray's logs as it ends. Links keep them, with all that is yet to come.
-            logs = [path for path in ray_folder.glob("*/session_2*/**/*") if path.is_file()]
+            logs = [path for path in ray_folder.rglob("*") if path.is_file()]
             for number, path in enumerate(logs):
                 os.link(path, ray_folder / f"{number}-{path.name}")
             assert any("worker" in path.name for path in logs) == (runtime == "ray")
