@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterable
+from time import monotonic, thread_time
 from typing import ClassVar, Literal
 
 from msgspec.structs import replace
@@ -27,6 +28,7 @@ from pitfeed.watch.style import FAINT, text
 
 FRAME_S = 0.1
 _WORK_S = 0.07
+_LIVE_DRAWING_SHARE = 0.25
 _PLAYER_ACTIONS = {"play", "step", "step_back", "speed", "go_to"}
 
 
@@ -38,23 +40,23 @@ class Viewer(App[None]):
     HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (120, "-wide")]  # noqa: RUF012
     VERTICAL_BREAKPOINTS = [(0, "-short"), (32, "-tall")]  # noqa: RUF012
     BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("q", "quit", "quit"),
         Binding("slash", "search", "search"),
         Binding("space", "play", "play"),
         Binding("right", "step('own')", "step"),
         Binding("left", "step_back", "back"),
-        Binding("t", "step('trade')", "trade"),
-        Binding("n", "step('any')", "any event"),
-        Binding("h", "step('health')", "health"),
         Binding("g", "go_to", "go to"),
+        Binding("v", "swap", "trades"),
+        Binding("t", "step('trade')", "next trade"),
+        Binding("n", "step('any')", "any event"),
+        Binding("h", "step('health')", "next health"),
         Binding("plus,equals_sign", "speed(1)", "speed", key_display="+/-"),
         Binding("minus", "speed(-1)", show=False),
-        Binding("v", "swap", "trades"),
         Binding("up", "choose(-1)", show=False),
         Binding("down", "choose(1)", show=False),
         Binding("pageup", "choose(-10)", show=False),
         Binding("pagedown", "choose(10)", show=False),
         Binding("escape", "cancel", show=False),
-        Binding("q", "quit", "quit"),
         Binding("ctrl+c", "quit", show=False, priority=True),
     ]
 
@@ -67,6 +69,7 @@ class Viewer(App[None]):
         """Shown among the health events. Any thread may add to it."""
         self._pinned = False  # Until the user chooses, the busiest instrument is shown.
         self._asking: Literal["search", "go to"] | None = None
+        self._frame = 0.0, 0.0
         self._search = ""
         self._found: tuple[list[Entry], str, list[Entry]] = [], "", []
         self._listed: list[Entry] = []
@@ -109,8 +112,18 @@ class Viewer(App[None]):
         return self.source
 
     def _tick(self) -> None:
-        if self.is_running and (isinstance(self.source, Live) or self.source.work(_WORK_S)):
-            self._draw()
+        if not self.is_running:
+            return
+        if isinstance(self.source, Live):
+            # The channels wait for the interpreter while a frame is drawn.
+            began, used = self._frame
+            since_s = monotonic() - began
+            if since_s < 1 and thread_time() - used > _LIVE_DRAWING_SHARE * since_s:
+                return
+            self._frame = monotonic(), thread_time()
+        elif not self.source.work(_WORK_S):
+            return
+        self._draw()
 
     def _moved(self) -> None:
         """Most moves are over at once, and need not wait for the next frame."""
