@@ -53,6 +53,19 @@ def test_output_is_the_same_wherever_batches_are_cut_and_whichever_decoder_runs(
     assert run(datagrams, UDP_FEEDS, decoder=GenericDecoder()) == expected
 
 
+def test_looking_ahead_on_a_large_channel_changes_nothing_even_for_fuzzed_packets():
+    rng = Random(1)
+    datagrams = list(Simulation(instruments=600, packets=6000, loops=False))
+    for place in rng.sample(range(len(datagrams) // 2, len(datagrams)), 500):
+        feed, payload, ts_recv = datagrams[place]
+        at = rng.randrange(12, len(payload))
+        rest = rng.choice([b"", rng.randbytes(1) + payload[at + 1 :]])
+        datagrams[place] = feed, payload[:at] + rest, ts_recv
+    events, counters = run(datagrams, batch=1)
+    assert counters["instruments"] >= 600 and counters["malformed"] > 100
+    assert run(datagrams, batch=1000) == (events, counters)
+
+
 @pytest.fixture(scope="module")
 def channel_340(cme):
     """The real packets, each on A and then on B, received as they were sent."""

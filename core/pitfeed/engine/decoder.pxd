@@ -28,5 +28,6 @@ cdef class Decoder:
     cdef Plan[256] plans
 
     cpdef bint decode(self, Packet packet, Entries entries) except -1
+    cdef int skim(self, const uint8_t* data, int length, Entries entries) except -1
     cdef int load_plan(self, int template, int version) except -1
     cdef bint decode_rare(self, const uint8_t* message, int size, Entries entries) except -1

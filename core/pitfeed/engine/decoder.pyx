@@ -164,6 +164,42 @@ cdef inline Entry* read_message(
     return e if sound else NULL
 
 
+cdef inline bint read_packet(
+    Decoder decoder, const uint8_t* data, int length, Entries entries, bint rare_too
+) except -1:
+    if length <= PACKET_HEADER:
+        return False
+    cdef const uint8_t* at = data + PACKET_HEADER
+    cdef const uint8_t* end = data + length
+    cdef int size, template
+    cdef Plan* plan
+    cdef Entry* last
+    while at < end:
+        if end - at < MESSAGE_HEADER:
+            return False
+        size, template = u16(at), u16(at + 4)
+        if size < MESSAGE_HEADER or size > end - at:
+            return False
+        plan = NULL
+        if template < 256 and u16(at + 6) == CORE_SCHEMA:
+            plan = &decoder.plans[template]
+            if plan.version != u16(at + 8):
+                decoder.load_plan(template, u16(at + 8))
+        if plan != NULL and plan.kind >= 0:
+            # Two groups of at most 255, and a mark at each end.
+            if entries.count + 512 > entries.capacity:
+                entries.reserve(512)
+            last = read_message(plan, at + MESSAGE_HEADER, at + size, entries.items + entries.count)
+            if last == NULL:
+                return False
+            entries.count = last - entries.items
+            entries.messages += 1
+        elif rare_too and not decoder.decode_rare(at, size, entries):
+            return False
+        at += size
+    return True
+
+
 cdef class Decoder:
     """Compiled for the frequent templates; the rest go to the generic decoder."""
 
@@ -178,39 +214,12 @@ cdef class Decoder:
         self.schemas = Schemas.builtin() if schemas is None else schemas
 
     cpdef bint decode(self, Packet packet, Entries entries) except -1:
-        if packet.length <= PACKET_HEADER:
-            return False
-        cdef const uint8_t* at = packet.data + PACKET_HEADER
-        cdef const uint8_t* end = packet.data + packet.length
-        cdef int size, template
-        cdef Plan* plan
-        cdef Entry* last
-        while at < end:
-            if end - at < MESSAGE_HEADER:
-                return False
-            size, template = u16(at), u16(at + 4)
-            if size < MESSAGE_HEADER or size > end - at:
-                return False
-            plan = NULL
-            if template < 256 and u16(at + 6) == CORE_SCHEMA:
-                plan = &self.plans[template]
-                if plan.version != u16(at + 8):
-                    self.load_plan(template, u16(at + 8))
-            if plan != NULL and plan.kind >= 0:
-                # Two groups of at most 255, and a mark at each end.
-                if entries.count + 512 > entries.capacity:
-                    entries.reserve(512)
-                last = read_message(
-                    plan, at + MESSAGE_HEADER, at + size, entries.items + entries.count
-                )
-                if last == NULL:
-                    return False
-                entries.count = last - entries.items
-                entries.messages += 1
-            elif not self.decode_rare(at, size, entries):
-                return False
-            at += size
-        return True
+        return read_packet(self, packet.data, packet.length, entries, True)
+
+    cdef int skim(self, const uint8_t* data, int length, Entries entries) except -1:
+        """Add the entries of the frequent templates, as far as the packet is sound."""
+        entries.messages = 0
+        return read_packet(self, data, length, entries, False)
 
     cdef int load_plan(self, int template, int version) except -1:
         cdef Plan plan

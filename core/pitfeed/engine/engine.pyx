@@ -11,6 +11,7 @@ from pitfeed.engine.books cimport BookBuilder
 from pitfeed.engine.conflated cimport Conflated
 from pitfeed.engine.decoder cimport Decoder
 from pitfeed.engine.entries cimport HEARTBEAT, Packet
+from pitfeed.engine.lookahead cimport LOOKAHEAD, outgrows_cache, warm
 from pitfeed.engine.markets cimport *
 from pitfeed.engine.outlet cimport Outlet
 from pitfeed.engine.repair cimport Books
@@ -63,9 +64,13 @@ cdef class Engine:
         cdef const Datagram* item
         cdef Py_ssize_t i
         cdef uint32_t seq
+        cdef Markets markets = self.builder.markets
+        cdef bint look_ahead = packets.count >= LOOKAHEAD and outgrows_cache(markets)
         try:
             for i in range(packets.count):
                 item = &packets.items[i]
+                if look_ahead and i % LOOKAHEAD == 0 and i + LOOKAHEAD <= packets.count:
+                    warm(markets, stream.decoder, stream.entries, item, stream.books.seq)
                 packet.ts_recv = min(max(item.ts_recv, 0), LATEST)
                 self.advance(packet.ts_recv)
                 if item.feed == NOTICE:

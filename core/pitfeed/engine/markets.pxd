@@ -76,8 +76,12 @@ cdef class Markets:
     cdef void assume_shown(self, Market* m) noexcept
 
 
+cdef inline uint32_t first_slot(Markets markets, int32_t security_id) noexcept:
+    return <uint32_t>security_id * 0x9E3779B1U >> 10 & markets.mask
+
+
 cdef inline Slot* slot_of(Markets markets, int32_t security_id) noexcept:
-    cdef uint32_t i = <uint32_t>security_id * 0x9E3779B1U >> 10 & markets.mask
+    cdef uint32_t i = first_slot(markets, security_id)
     while markets.slots[i].market != NULL and markets.slots[i].security_id != security_id:
         i = (i + 1) & markets.mask
     return markets.slots + i

@@ -46,13 +46,13 @@ cdef inline int merge(const Market* m, int side, Level* rows) noexcept:
     cdef const Level* b_end = b + m.sides[side + 2].count
     cdef bint descending = (side == BID) != m.inverted
     cdef int count = 0, depth = m.sides[side].depth
-    while count < depth and (a < a_end or b < b_end):
+    while count < depth and (b < b_end or (a < a_end and m.sides[side].unknown)):
         if (a < a_end and a.price == NULL64) or (b < b_end and b.price == NULL64):
             # An unknown level could be anywhere from here down.
             while count < depth and m.depth_known[OUTRIGHT]:
                 rows[count] = Level(NULL64, 0, NULL64)
                 count += 1
-            break
+            return count
         if b == b_end or (a < a_end and a.price != b.price and (a.price > b.price) == descending):
             rows[count] = Level(a.price, a.size, NULL64)
             a += 1
@@ -63,7 +63,11 @@ cdef inline int merge(const Market* m, int side, Level* rows) noexcept:
                 a += 1
             b += 1
         count += 1
-    return count
+    # Implied levels are few and near the top, so most rows need no comparing.
+    cdef int rest = min(depth - count, a_end - a), i
+    for i in range(rest):
+        rows[count + i] = Level(a[i].price, a[i].size, NULL64)
+    return count + rest
 
 
 cdef inline int write_consolidated(Outlet out, const Market* m, uint8_t state) except -1:

@@ -38,6 +38,7 @@ class Books:
         """Keep the entries from now on, so that snapshots can be brought up to date.
 
         At most `limit` are kept, rounded down to a power of two. A gap empties the queue.
+        Until `sequenced`, there is nothing to queue and the call does nothing.
         """
 
     def stop_queue(self) -> None: ...
