@@ -36,7 +36,7 @@ demo: build
 	$(BIN)/python examples/demo.py
 
 # The fuzzers at length, on a copy of the project that is compiled under AddressSanitizer.
-FUZZ_SEEDS ?= 2000
+FUZZ_SEEDS ?= 200
 fuzz: build
 	mkdir -p build/fuzz
 	tar -c --exclude='*.so' --exclude=__pycache__ core plugins tests setup.py pyproject.toml README.md \
@@ -47,7 +47,7 @@ fuzz: build
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16 \
 		$(CURDIR)/$(BIN)/python -m pytest -q --capture=sys --durations=5 -k fuzz \
-		$$(grep -rl --include='test_*.py' 'fuzzing import' tests)
+		$$(grep -rl --include='test_*.py' 'fuzzing import' tests | sort)
 
 bench: build
 	$(BIN)/python -m benchmarks

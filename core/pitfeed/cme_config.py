@@ -110,11 +110,11 @@ def _connection(element: Element) -> Connection | None:
 
 
 def _child(element: Element, tag: str) -> Element:
-    first, *others = list(element.find_all(tag)) or [None]
+    first = element.find(tag)
     if first is None:
         raise element.error(f"<{element.tag}> has no <{tag}>")
-    for other in others:
-        if other and other.text != first.text:
+    for other in element.find_all(tag):
+        if other.text != first.text:
             raise other.error(f"<{element.tag}> has more than one <{tag}>")
     return first
 
@@ -166,7 +166,7 @@ def _format_connection(channel: int, connection: Connection) -> ElementTree.Elem
     side = "A" if connection.feed == feed_a else "B"
     element = ElementTree.Element("connection", id=f"{channel}{feed_type[0]}{side}{feed_type[1:]}")
     ElementTree.SubElement(element, "type", {"feed-type": feed_type}).text = text
-    for tag, values in {
+    children: dict[str, Iterable[str | None]] = {
         "protocol": ["TCP/IP" if feed_type == "H" else "UDP/IP"],
         "ip": [connection.ip],
         "dr-ip": [connection.dr_ip],
@@ -174,7 +174,8 @@ def _format_connection(channel: int, connection: Connection) -> ElementTree.Elem
         "dr-host-ip": connection.dr_hosts,
         "port": [str(connection.port)],
         "feed": [side],
-    }.items():
+    }
+    for tag, values in children.items():
         for value in filter(None, values):
             ElementTree.SubElement(element, tag).text = value
     return element

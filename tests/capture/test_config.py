@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from pitfeed import Feed, InputError
+from pitfeed import Feed, InputError, safe_xml
 from pitfeed.channel_config import ChannelConfig, Connection, Product
 from pitfeed.cme_config import format_config, load_config
-from pitfeed.safe_xml import MAX_BYTES, MAX_DEPTH, MAX_ELEMENTS
+from pitfeed.safe_xml import MAX_BYTES, MAX_DEPTH
 from tests.capture.reading import save
 
 TEXT = """<?xml version="1.0" encoding="UTF-8"?>
@@ -101,7 +101,7 @@ LAUGHS = "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 10}">' for n in range(12))
 HOSTILE = {
     "larger than": lambda: TEXT + " " * MAX_BYTES,
     f"nested more than {MAX_DEPTH}": lambda: "<a>" * 1_000_000,
-    "more than 500,000 elements": lambda: "<a>" + "<b/>" * MAX_ELEMENTS,
+    "more than 5,000 elements": lambda: "<a>" + "<b/>" * 5000,
     "entities are not allowed": lambda: f'<!DOCTYPE a [<!ENTITY e0 "x">{LAUGHS}]><a>&e12;</a>',
     "entities": lambda: f'<!DOCTYPE a [<!ENTITY e SYSTEM "{Path("other").resolve()}">]><a>&e;</a>',
     "DOCTYPE": lambda: f'<!DOCTYPE a [<!ATTLIST b c CDATA "{"x" * 10**5}">]><a>{"<b/>" * 999}</a>',
@@ -109,6 +109,7 @@ HOSTILE = {
 
 
 @pytest.mark.parametrize("cause", HOSTILE)
-def test_a_file_beyond_a_limit_is_refused(cause):
+def test_a_file_beyond_a_limit_is_refused(cause, monkeypatch):
+    monkeypatch.setattr(safe_xml, "MAX_ELEMENTS", 5000)
     with pytest.raises(InputError, match=cause):
         load_config(save(HOSTILE[cause]().encode()))

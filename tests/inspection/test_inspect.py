@@ -8,7 +8,10 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace
 
+from pitfeed import Feed
+from pitfeed.channel_config import Connection
 from pitfeed.cli import main
 from pitfeed.cme_config import format_config, load_config
 from pitfeed.sbe import Schemas, decode_packet, encode_message, encode_packet
@@ -100,6 +103,21 @@ def test_loss_is_told_apart_by_feed(inspect):
         4,
     ]
     assert report["verdict"] == "faulty"
+
+
+def test_a_gap_that_the_recorded_replay_filled_is_no_fault(inspect):
+    simulation, datagrams = w.simulated()
+    replay = Connection(Feed.REPLAY, 1, hosts=("192.0.2.2",))
+    config = replace(simulation.config, connections=(*simulation.config.connections, replay))
+    datagrams = sorted(
+        (ts + 200_000_000, ("192.0.2.2", 1), data) if seq((ts, to, data)) == 99 else (ts, to, data)
+        for ts, to, data in w.incrementals(datagrams, ".1")
+    )
+    report = inspect(datagrams, "--config", save(format_config([config]).encode(), "config.xml"))
+    channel = report["channels"]["310"]
+    assert (report["verdict"], channel["loss"]["both"]) == ("sound", 1)
+    assert channel["feeds"][-1]["feed"] == "TCP replay"
+    assert channel["packets"] == len(datagrams)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -115,7 +115,7 @@ def find_files(paths: Paths, warn: Warn, *, check: bool = True) -> list[CaptureF
 
     Without `check`, files of any kind are returned.
     """
-    names = [os.fspath(path) for path in paths]
+    names = _strings(paths)
     if not names:
         raise InputError("no capture was given")
     if len(names) == 1 and (identity := _pipe(names[0])) and identity not in _copies:
@@ -156,7 +156,7 @@ def find_files(paths: Paths, warn: Warn, *, check: bool = True) -> list[CaptureF
 def rereadable(paths: Paths) -> list[str]:
     """The same paths, with standard input and other pipes replaced by temporary copies."""
     names = []
-    for name in map(os.fspath, paths):
+    for name in _strings(paths):
         if identity := _pipe(name):
             if identity not in _copies:
                 if identity in _drained:
@@ -180,7 +180,7 @@ def expand(paths: Paths) -> list[Path]:
     from pathlib import Path
 
     found: list[Path] = []
-    for name in map(os.fspath, paths):
+    for name in _strings(paths):
         with suppress(InputError):
             found += map(Path, _expand(name))
     return found
@@ -188,6 +188,10 @@ def expand(paths: Paths) -> list[Path]:
 
 def is_pipe(path: str) -> bool:
     return _pipe(path) is not None
+
+
+def _strings(paths: Paths) -> list[str]:
+    return [os.fspath(path) for path in paths]
 
 
 def _name(path: str) -> str:

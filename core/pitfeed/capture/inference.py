@@ -132,6 +132,8 @@ def infer(
 def feed_name(feed: Feed) -> str:
     if feed == Feed.CONFLATED:
         return "conflated TCP"
+    if feed == Feed.REPLAY:
+        return "TCP replay"
     return feed.name[:-1].lower().replace("_", " ") + feed.name[-1]
 
 

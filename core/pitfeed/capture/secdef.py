@@ -89,7 +89,7 @@ def _instrument(line: str) -> Instrument:
     elif not tags.get("55"):
         raise ValueError("the line has no Symbol (tag 55)")
     template, places = _layout(_template_id(tags))
-    fields = _blank(template) | {group.name: [] for group in template.groups}
+    fields: dict[str, Any] = _blank(template) | {group.name: [] for group in template.groups}
     fields["SecurityUpdateAction"] = "A"
     entries: dict[Group, list[dict[str, Any]]] = {}
     event_date = ""

@@ -81,7 +81,7 @@ class CaptureTransport(Transport):
     def check(cls, options: Options, channel: ChannelConfig) -> list[str]:
         return [
             f"{path}: no such file"
-            for path in map(os.fspath, [*options.paths, *options.definitions])
+            for path in [*options.paths, *map(str, options.definitions)]
             if path != STANDARD_INPUT and not glob.has_magic(path) and not os.path.exists(path)
         ]
 
@@ -96,8 +96,8 @@ class CaptureTransport(Transport):
                 return
             self._definitions = None
         reader = self._demux.reader
-        would_wait = self._pipe and reader.starved and reader.offset
-        if would_wait and not select.select([self._pipe], [], [], timeout_ns / 1e9)[0]:
+        waits_on = [self._pipe] if self._pipe and reader.starved and reader.offset else []
+        if waits_on and not select.select(waits_on, [], [], timeout_ns / 1e9)[0]:
             return
         if self._demux.streams.snapped_routed:
             self._check_snap_length(at_least=BATCH)

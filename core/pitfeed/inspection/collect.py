@@ -101,7 +101,7 @@ def _places(channel: ChannelConfig, traffic: Sequence[Traffic]) -> dict[Feed, li
     by_endpoint = {(each.tcp, each.endpoint): each for each in traffic}
     places: dict[Feed, list[Traffic]] = {}
     for kind, endpoint, feed in dict.fromkeys(routes(channel)):
-        if feed != Feed.REPLAY and (stream := by_endpoint.get((kind == Kind.TCP, endpoint))):
+        if stream := by_endpoint.get((kind == Kind.TCP, endpoint)):
             places.setdefault(feed, []).append(stream)
     return dict(sorted(places.items()))
 

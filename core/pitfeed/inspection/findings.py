@@ -55,7 +55,7 @@ def of_channel(channel: Channel) -> list[Finding]:
 
 def _faults(channel: Channel) -> Iterator[str]:
     loss, books = channel.loss, channel.books
-    if loss.both:
+    if loss.both > channel.counters["replayed"]:
         yield f"{counted(loss.both, 'packet')} on neither feed, in {counted(loss.gaps, 'gap')}"
     if books.snapshots_mismatched:
         compared = counted(books.snapshots_matched + books.snapshots_mismatched, "snapshot")
@@ -98,6 +98,8 @@ def _notes(channel: Channel) -> Iterator[str]:
         elif feed and feed.missing > loss.both:
             packets = counted(feed.missing - loss.both, "packet")
             yield f"the other feed made up for {packets} missing on {name}"
+    if replayed := channel.counters["replayed"]:
+        yield f"TCP replay made up for {counted(replayed, 'packet')}"
     if len(channel.seq_ranges) > 1:
         yield f"the packet numbers start again {counted(len(channel.seq_ranges) - 1, 'time')}"
     if books.snapshots_matched and not books.snapshots_mismatched:

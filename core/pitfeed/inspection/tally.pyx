@@ -8,7 +8,7 @@ from libc.stdint cimport int64_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 
 from pitfeed.capture.frame cimport le16, le32, le64
-from pitfeed.packets cimport CONFLATED, INCREMENTAL_B, Datagram, Packets
+from pitfeed.packets cimport CONFLATED, INCREMENTAL_B, REPLAY, Datagram, Packets
 
 from pitfeed.inspection.totals import Totals
 
@@ -118,9 +118,9 @@ cdef class Tally:
             self.last_ts = max(self.last_ts, item.ts_recv)
             if not is_framed(item):
                 continue
-            if INCREMENTAL_B < item.feed < CONFLATED:
+            if INCREMENTAL_B < item.feed < REPLAY:
                 self.count_messages(item, True)
-            elif item.feed == CONFLATED or self.is_first_copy(item):
+            elif item.feed >= REPLAY or self.is_first_copy(item):
                 self.count_packet(item)
 
     cdef int count_packet(self, const Datagram* item) except -1:
