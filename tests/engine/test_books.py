@@ -1,6 +1,6 @@
 import pytest
 
-from pitfeed import Level
+from pitfeed import Feed, Level, SessionStarted
 from tests.engine.channel import Channel, fold
 from tests.engine.messages import (
     ASK,
@@ -239,3 +239,11 @@ def test_a_jump_in_rpt_seq_with_no_gap_ends_the_live_state(channel):
     channel.send(book(level(1, NEW, BID, 1, 30, 1, rpt=1)))
     channel.send(book(level(1, NEW, BID, 1, 31, 1, rpt=3)))
     assert (channel.state(1), channel.count("rpt_seq_breaks")) == ("provisional", 1)
+
+
+def test_a_reset_right_after_a_damaged_conflated_message_revives_no_book():
+    channel = Channel(feeds={Feed.CONFLATED})
+    channel.notify(SessionStarted())
+    for each in definition(1), ladder(30), ladder(31)[:-1], RESET:
+        channel.receive(channel.packet(each), Feed.CONFLATED)
+    assert [event.state for event in channel.of("book")] == ["live", "stale"]

@@ -17,6 +17,7 @@ cdef class BookBuilder:
     cdef object directory
     cdef object listener  # Hears of damage, channel resets and snapshots in the stream.
     cdef bint event_open
+    cdef bint conflated  # Only the subscribed instruments have updates.
     cdef bint in_session  # A conflated TCP session has been seen from its start.
     cdef int64_t contradictions, rpt_seq_breaks, unknown_entries
 

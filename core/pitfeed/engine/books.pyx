@@ -242,7 +242,7 @@ cdef class BookBuilder:
             m.symbol = self.out.add_symbol(instrument.symbol)
         self.out.emit(instrument, m)
         # In a conflated session, a definition may be an old one that a request brought back.
-        if replaced and source == "incremental" and self.in_session and m.prices != IN_SEQUENCE:
+        if replaced and source == "incremental" and self.conflated and m.prices != IN_SEQUENCE:
             self.markets.empty_prices(m)
             self.markets.lose_orders(m)
         elif replaced and source == "incremental":
@@ -295,12 +295,15 @@ cdef class BookBuilder:
         self.interrupt()
         for i in range(self.markets.count):
             m = self.markets.all[i]
-            if self.in_session and m.prices != IN_SEQUENCE:
-                continue  # It may not be subscribed, and then nothing would refill it.
+            if self.conflated and m.prices != IN_SEQUENCE:
+                # It may not be subscribed, and then nothing would refill it.
+                if m.orders < LOST:
+                    self.markets.lose_orders(m)
+                continue
             self.markets.empty(m)
             m.statistics_lost |= m.prices != IN_SEQUENCE  # Limits and settlements are not resent.
             m.prices, m.rpt_seq, m.by_rpt_seq = IN_SEQUENCE, 0, False
-        if not self.in_session:
+        if not self.conflated:
             self.markets.unseen_statistics_lost |= self.markets.unseen_prices != IN_SEQUENCE
             self.markets.unseen_prices = self.markets.unseen_orders = IN_SEQUENCE
         self.trades.start_unseen = False
