@@ -267,6 +267,16 @@ def test_the_command_joins_a_cluster_by_address_and_leaves_it_running(nodes, tmp
 
 
 @isolated
+def test_large_batches_reach_an_actor_and_the_driver_whole(nodes, tmp_path):
+    keep, whole = Keep(), BatchSpec(age_ms=10**7)
+    sinks = [journal(tmp_path / "a", batch=whole, actor=WEST)]
+    ready_made = (keep, SinkSpec("keep", batch=whole))
+    run(pipeline([channel(actor=EAST)], sinks, "ray"), sinks=[ready_made])
+    assert written(tmp_path / "a") == keep.events == expected()
+    assert keep.batches[0].nbytes > 2**17
+
+
+@isolated
 def test_a_refused_login_is_not_restarted_but_a_crash_is(nodes, tmp_path):
     reports, sink = [], journal(tmp_path / "a", placement="inline")
     refused = pipeline([channel(310, "Exchange", EAST, refuse_at=300)], [sink], "ray")
