@@ -168,6 +168,7 @@ def _exchange(work: Load, port: int, config: Path, pipe: Connection) -> None:
 
 def _pipeline(work: Load, config: Path) -> dict[str, Any]:
     checker = {"kind": "benchmarks.soak:Checker", "load": msgspec.to_builtins(work)}
+    checker["batch"] = {"age_ms": 250}  # Fewer calls, to leave two cores room for the simulators.
     channels = []
     for place, id in enumerate(work.ids):
         replay = {"tcp_replay": {"kind": "tcp_replay"}} if place % 2 else {}

@@ -34,7 +34,7 @@ log = logging.getLogger("pitfeed")
 
 _WINDOW = 3  # Deliveries on their way at once: enough to keep the sink busy.
 _MOST_WAITING = 1024  # Small batches take far more memory apart than joined.
-_BUSY_S, _IDLE_S = 0.005, 0.25
+_BUSY_S, _EXPECTING_S, _IDLE_S = 0.005, 0.05, 0.25
 
 
 class Outlet(ABC):
@@ -282,8 +282,11 @@ class QueuedOutlet(Outlet):
             self._send(self._link, now)
         if not self._replies and self._acknowledged < self._sent and now >= self._ask_at:
             self._send(self._link, now)
-        busy = self._replies or self._unwritten
-        self.due = now + (_BUSY_S if busy else _IDLE_S)
+        # Each look for a receipt costs a call into Ray, so hurry only if a batch waits for one.
+        if self._unsent and not self._dropping:
+            self.due = now + _BUSY_S
+        else:
+            self.due = now + (_EXPECTING_S if self._replies or self._unwritten else _IDLE_S)
         if self._waiting_until > now:
             self.due = min(self.due, self._waiting_until)
 
