@@ -5,6 +5,7 @@ import pytest
 import pitfeed
 from pitfeed import Feed, Replay, ReplayEnded
 from pitfeed.engine.options import ArbiterOptions
+from pitfeed.sbe import encode_packet
 from tests.engine.channel import UDP_FEEDS, A, B, Channel
 from tests.engine.messages import BID, HEARTBEAT, NEW, book, definition, level, trade, trades
 
@@ -223,3 +224,10 @@ class TestTcpReplay:
     def test_a_request_is_for_at_most_2000_packets(self, channel, lost, requests):
         channel.send_after_gap(HEARTBEAT, lost=lost)
         assert len(channel.replays) == requests
+
+
+def test_conflated_packets_do_not_mix_into_a_udp_channel(channel):
+    channel.notify(pitfeed.SessionStarted())
+    channel.receive(encode_packet(900, channel.now, [tick(1)]), Feed.CONFLATED)
+    channel.send(tick(2))
+    assert (trade_ids(channel), channel.count("unwanted"), channel.state(1)) == ([2], 1, "live")

@@ -1,6 +1,6 @@
 """The check made at every event."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
 
 from pitfeed.simulator import TrueBook
@@ -58,8 +58,9 @@ class Oracle:
             self.events.append(event)
             if event.ts_send in self.epochs:
                 self.epoch, self.sequenced = self.epochs[event.ts_send], True
-            elif not self.sequenced:
-                self.epoch = self.epochs[self.sent[bisect_right(self.sent, event.ts_send) - 1]]
+            elif not self.sequenced and event.type in ("book", "order"):
+                # A snapshot stands alone, at its own time.
+                self.epoch = self.epochs[self.sent[bisect_left(self.sent, event.ts_event)]]
             if event.type == "book":
                 self.books[event.security_id, event.book] = event
                 self.check_levels(event, event.seq, event.ts_event)

@@ -198,7 +198,8 @@ cdef Header* start(EventBatch batch, event, int type, uint32_t length, uint32_t 
     cdef Header* h = batch.add(length)
     memset(h, 0, length)
     h.length, h.type, h.symbol, h.security_id = length, type, symbol, event.security_id
-    h.seq, h.ts_event, h.ts_send, h.ts_recv = event.seq, event.ts_event, event.ts_send, event.ts_recv
+    h.seq, h.ts_event = event.seq, event.ts_event
+    h.ts_send, h.ts_recv = event.ts_send, event.ts_recv
     h.snapshot = getattr(event, "snapshot", False)
     h.state = STATES.index(getattr(event, "state", "live"))
     h.side = SIDES.index(getattr(event, "side", None) or "bid")
@@ -251,6 +252,7 @@ cdef int pack_record(EventBatch batch, event, uint32_t symbol) except -1:
         if isinstance(event, Statistic):
             value.header.kind = STATISTICS.index(event.kind)
             value.header.action = DELETE if event.action == "delete" else NEW
-            value.trade_date = NO_DATE if event.trade_date is None else (event.trade_date - EPOCH).days
+            day = event.trade_date
+            value.trade_date = NO_DATE if day is None else (day - EPOCH).days
             value.flags = NO_FLAGS if event.flags is None else event.flags
     return 0

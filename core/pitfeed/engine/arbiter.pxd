@@ -26,4 +26,5 @@ cdef class Arbiter:
     cdef int drain(self, Stream stream) except -1
     cdef int skip_hole(self, Stream stream) except -1
     cdef int restart(self, Stream stream) except -1
+    cdef bint is_working(self, int feed, int64_t now) noexcept
     cdef int64_t due(self, int64_t now) except -1

@@ -35,7 +35,8 @@ cdef class Arbiter:
 
     cpdef offer(self, Packet packet, Stream stream):
         cdef int feed = packet.feed
-        if self.deadline != NEVER or feed > INCREMENTAL_B or packet.sending_time < self.restart_time:
+        cdef bint before_restart = packet.sending_time < self.restart_time
+        if self.deadline != NEVER or feed > INCREMENTAL_B or before_restart:
             self.offer_unusual(packet, stream)
             return
         if packet.seq == self.next != 0:
@@ -58,7 +59,9 @@ cdef class Arbiter:
                 self.late += 1
             else:
                 self.take(packet, stream)
-        elif time < self.restart_time and (packet.seq > self.restart_seq or time <= self.old_newest):
+        elif time < self.restart_time and (
+            packet.seq > self.restart_seq or time <= self.old_newest
+        ):
             self.late += 1  # From before the restart.
         elif self.starts_over(packet):
             if stream.check(packet):
@@ -135,7 +138,7 @@ cdef class Arbiter:
             since = last_copy = (<Packet>self.restarted[0]).ts_recv
             feeds = {(<Packet>each).feed for each in self.restarted[:64]}
             for feed in range(2):
-                lagging |= self.highest[feed] and feed not in feeds and since - self.heard[feed] < FEED_ALIVE
+                lagging |= feed not in feeds and self.is_working(feed, since)
         elif not self.held:
             return NEVER
         elif self.replay_until:
@@ -146,8 +149,11 @@ cdef class Arbiter:
             since = (<Packet>next(iter(self.held.values()))[0]).ts_recv
             last_copy = max(since, self.held[self.order[0]][1])
             for feed in range(2):
-                lagging |= 0 < self.highest[feed] < self.order[0] and since - self.heard[feed] < FEED_ALIVE
+                lagging |= self.highest[feed] < self.order[0] and self.is_working(feed, since)
         return since + self.lag if lagging else min(since + self.lag, last_copy + self.window)
+
+    cdef bint is_working(self, int feed, int64_t now) noexcept:
+        return self.highest[feed] > 0 and now - self.heard[feed] < FEED_ALIVE
 
     def expire(self, int64_t now, Stream stream):
         while True:

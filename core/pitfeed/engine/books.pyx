@@ -198,7 +198,9 @@ cdef class BookBuilder:
                 # The gap hid a channel reset, so no RptSeq from before it proves anything.
                 for i in range(self.markets.count):
                     other = self.markets.all[i]
-                    if other.prices == SUSPECT or (other.prices == IN_SEQUENCE and other.by_rpt_seq):
+                    if other.prices == SUSPECT or (
+                        other.prices == IN_SEQUENCE and other.by_rpt_seq
+                    ):
                         self.markets.lose_prices(other)
                     if other.prices != IN_SEQUENCE:
                         other.rpt_seq = 0

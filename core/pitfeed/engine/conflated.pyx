@@ -19,7 +19,7 @@ cdef class Conflated:
             self.resync()
             return stream.publish()
         stream.stamp(packet)
-        self.markets.standalone, self.builder.conflated = False, True
+        self.markets.standalone = False
         if self.markets.paused:
             self.markets.paused, stream.rescheduled = False, True
             self.markets.touch_all(CHECK_STATE)

@@ -51,7 +51,9 @@ cdef inline bint read_size(const GroupPlan* g, const uint8_t* at, Entry* e) noex
     return not g.long_size or (size != NULL64 and (size >= 0 or size == g.size_null))
 
 
-cdef inline bint read_level(const GroupPlan* g, int64_t scale, const uint8_t* at, Entry* e) noexcept:
+cdef inline bint read_level(
+    const GroupPlan* g, int64_t scale, const uint8_t* at, Entry* e
+) noexcept:
     e.security_id, e.rpt_seq = i32(at + g.security_id), i32(at + g.rpt_seq)
     e.orders, e.level = i32(at + g.orders), at[g.level]
     e.action, e.type = at[g.action], at[g.type]

@@ -44,10 +44,12 @@ cdef class Engine:
     cdef object strategy, feeds
     cdef list requests
     cdef int64_t timer  # The earliest deadline but the arbiter's. It may be early, never late.
-    cdef bint started, silent
+    cdef bint started, silent, committed
     cdef int64_t snapshot_packets, definition_packets, unwanted
 
-    def __init__(self, int channel, feeds, recovery, *, arbiter=None, decoder=None, book_builder=None):
+    def __init__(
+        self, int channel, feeds, recovery, *, arbiter=None, decoder=None, book_builder=None
+    ):
         self.arbiter, self.builder = arbiter or Arbiter(), book_builder or BookBuilder()
         self.out, self.packet = Outlet(channel), Packet()
         self.builder.open(self.out, self)
@@ -84,6 +86,8 @@ cdef class Engine:
                     packet.seq = seq
                 if packet.sending_time < 0:
                     self.reject(packet)
+                elif not self.takes(item.feed == CONFLATED):
+                    self.unwanted += 1
                 elif item.feed <= INCREMENTAL_B or item.feed == REPLAY:
                     self.arbiter.offer(packet, stream)
                 elif item.feed == CONFLATED:
@@ -97,6 +101,12 @@ cdef class Engine:
         if now > 0:
             self.advance(min(now, LATEST))
         return self.out.take()
+
+    cdef inline bint takes(self, bint conflated) noexcept:
+        """UDP and conflated TCP number their packets apart, so the first seen keeps the channel."""
+        if not self.committed:
+            self.committed, self.builder.conflated = True, conflated
+        return conflated == self.builder.conflated
 
     cdef inline int advance(self, int64_t now) except -1:
         if now >= self.timer or now >= self.arbiter.deadline:
@@ -143,7 +153,7 @@ cdef class Engine:
         self.out.report_repeat(
             "malformed", f"a datagram on {Feed(packet.feed).name} has no sound packet header", NULL
         )
-        if packet.feed == CONFLATED:
+        if packet.feed == CONFLATED and self.takes(True):
             self.conflated.lose_all()
             self.conflated.resync()
         return self.stream.publish()
@@ -184,7 +194,7 @@ cdef class Engine:
                 fields = {"first_seq": notice.first_seq, "last_seq": notice.last_seq}
                 self._report("replay_failed", notice.failure, fields)
             self.arbiter.end_replay(notice.last_seq, self.stream)
-        else:
+        elif self.takes(True):
             self.conflated.notify(notice)
         self.schedule()
         return self.stream.publish()
@@ -204,7 +214,8 @@ cdef class Engine:
     def _on_snapshot(self, snapshot):
         if self.packet.feed == CONFLATED and isinstance(snapshot, PriceSnapshot):
             if not self.stream.books.restore(snapshot):
-                self.builder.contradict(market_of(self.builder.markets, snapshot.security_id), False)
+                m = market_of(self.builder.markets, snapshot.security_id)
+                self.builder.contradict(m, False)
         else:
             self.builder.unknown_entries += 1
 

@@ -112,7 +112,8 @@ cdef inline int side_of(uint8_t entry_type) noexcept:
 cdef inline uint8_t book_state(Markets markets, const Market* m, int book) noexcept:
     if m.prices != IN_SEQUENCE or markets.paused:
         return 2
-    return not m.depth_known[book] or (m.sides[2 * book].unknown | m.sides[2 * book + 1].unknown) != 0
+    cdef bint unknown = m.sides[2 * book].unknown or m.sides[2 * book + 1].unknown
+    return unknown != 0 or not m.depth_known[book]
 
 
 cdef inline uint8_t order_state(Markets markets, const Market* m) noexcept:

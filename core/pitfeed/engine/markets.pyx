@@ -92,7 +92,8 @@ cdef class Markets:
                 exact &= depth <= side.depth or side.count < side.depth
             else:
                 # Under too deep a guess, levels that the exchange pushed out are still here.
-                exact &= side.deepest <= depth and (side.deepest < side.depth or depth == side.depth)
+                exact &= side.deepest <= depth
+                exact &= side.deepest < side.depth or depth == side.depth
             if side.count > depth:
                 touch(self, m, OUTRIGHT_CHANGED << book)
             self.resize(side, depth)
@@ -124,7 +125,7 @@ cdef class Markets:
         m.orders = IN_SEQUENCE
 
     cdef void start_empty(self, Market* m) noexcept:
-        """A conflated TCP subscription brought no snapshot of prices, and perhaps none of orders."""
+        """A subscription brought no snapshot of prices, and perhaps none of orders."""
         self.empty_prices(m)
         m.prices = IN_SEQUENCE
         if m.orders != IN_SEQUENCE:
