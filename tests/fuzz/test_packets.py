@@ -130,7 +130,7 @@ def test_a_spoiled_feed_with_its_loops_is_counted(seed):
         if rng.random() < chance:
             kept = rng.choice((0, PACKET_HEADER.size, 22, 22))
             payload = payload[:kept] + spoil(rng, payload[kept:])
-            feed = rng.choice([*UDP_FEEDS, Feed.REPLAY]) if rng.random() < 0.02 else feed
+            feed = rng.choice(list(Feed)) if rng.random() < 0.02 else feed
             try:
                 decode_packet(Schemas.builtin(), payload)
             except ProtocolError:
