@@ -34,6 +34,7 @@ log = logging.getLogger("pitfeed")
 
 _WINDOW = 3  # Deliveries on their way at once: enough to keep the sink busy.
 _MOST_WAITING = 1024  # Small batches take far more memory apart than joined.
+_LARGE_BYTES = 2**17  # Joining these would cost a copy, and they would outgrow the sink's cache.
 _BUSY_S, _EXPECTING_S, _IDLE_S = 0.005, 0.05, 0.25
 
 
@@ -246,7 +247,9 @@ class QueuedOutlet(Outlet):
     def _seal(self) -> None:
         if self._waiting:
             self._depth -= self._waiting_bytes
-            self._add(EventBatch.concat(self._waiting), weighed=True)
+            large = self._waiting_bytes >= _LARGE_BYTES * len(self._waiting)
+            for batch in self._waiting if large else [EventBatch.concat(self._waiting)]:
+                self._add(batch, weighed=True)
             self._waiting, self._waiting_bytes, self._waiting_until = [], 0, math.inf
 
     def _add(self, batch: EventBatch, weighed: bool) -> None:
@@ -294,7 +297,8 @@ class QueuedOutlet(Outlet):
         size = count = 0
         for parcel in islice(self._unsent, _MOST_WAITING):
             size += len(parcel.data)
-            if count and size > self._batch_bytes:
+            # A call costs milliseconds, so a backlog goes in as few as keep the sink busy.
+            if count and size > self._limit / (_WINDOW + 1):
                 break
             count += 1
         parcels = [self._unsent.popleft() for _ in range(count)]
