@@ -18,7 +18,7 @@ DIRECTIVES = {
 }
 # `make fuzz` builds under AddressSanitizer.
 SANITIZER = ["-fsanitize=address"] if os.environ.get("PITFEED_SANITIZE") else []
-OPTIMIZATION = ["-O1", "-g1", "-fno-omit-frame-pointer"] if SANITIZER else ["-O2", "-g0"]
+OPTIMIZATION = ["-O1", "-g1", "-fno-omit-frame-pointer"] if SANITIZER else ["-O3", "-g0"]
 
 
 class BuildAndStamp(build_ext):

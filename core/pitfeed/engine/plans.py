@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from pitfeed.engine.entries import KINDS
@@ -68,6 +69,7 @@ class _UnusualLayoutError(Exception):
     pass
 
 
+@lru_cache(maxsize=1024)  # The version comes off the wire.
 def plan_for(template: Template | None, version: int) -> dict[str, Any]:
     """Any layout that is not plainly readable is left to the generic decoder."""
     plan = {"version": version, "kind": -1, "needed": 0, "scale": 1}
