@@ -6,6 +6,7 @@ unusable.
 
 cimport cython
 from libc.stdlib cimport free, malloc
+from libc.string cimport memset
 
 from pitfeed.engine.entries cimport END_OF_PACKET
 
@@ -49,6 +50,7 @@ cdef class Queue:
 
     cdef int end_packet(self, int64_t seq, bint event_open) except -1:
         cdef Entry mark
+        memset(&mark, 0, sizeof(Entry))
         mark.kind, mark.flags, mark.size = END_OF_PACKET, event_open, self.last_event_end
         return self.push(&mark, NULL, seq)
 
