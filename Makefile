@@ -47,7 +47,7 @@ fuzz: build
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16 \
 		$(CURDIR)/$(BIN)/python -m pytest -q --capture=sys --durations=5 -k fuzz \
-		$$(grep -rl --include='test_*.py' 'fuzzing import' tests | sort)
+		$$(grep -rl --include='test_*.py' 'tests.fuzzing import' tests | sort)
 
 bench: build
 	$(BIN)/python -m benchmarks

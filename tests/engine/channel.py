@@ -7,6 +7,7 @@ from pitfeed import Feed
 from pitfeed.sbe import encode_packet
 from pitfeed_recovery import NaturalRefresh
 from tests.engine.messages import P, definition
+from tests.orders import fold
 
 A, B = Feed.INCREMENTAL_A, Feed.INCREMENTAL_B
 MILLISECOND = 10**6
@@ -23,15 +24,6 @@ def run(datagrams, feeds=(A, B), strategy=NaturalRefresh, batch=1000, **stages):
             events += engine.process(packets)
             packets.clear()
     return [*events, *engine.process(packets), *engine.finish()], engine.counters()
-
-
-def fold(orders, event):
-    if event.action == "clear":
-        orders.clear()
-    elif event.action == "delete":
-        orders.pop(event.order_id, None)
-    else:
-        orders[event.order_id] = event
 
 
 class Channel:

@@ -1,7 +1,7 @@
 import pytest
 
 from pitfeed import Feed, Level, SessionStarted
-from tests.engine.channel import Channel, fold
+from tests.engine.channel import Channel
 from tests.engine.messages import (
     ASK,
     BID,
@@ -28,6 +28,7 @@ from tests.engine.messages import (
     trade,
     trades,
 )
+from tests.orders import fold
 
 
 @pytest.fixture

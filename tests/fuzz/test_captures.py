@@ -29,8 +29,8 @@ from pitfeed.sbe import Schemas
 from tests.capture import conversations
 from tests.capture import writers as w
 from tests.capture.secdef import SECDEF
-from tests.fuzz.heap import SANITIZED, exact, spoil
-from tests.tcp.fuzzing import seeds
+from tests.fuzz.heap import SANITIZED, exact
+from tests.fuzzing import seeds, spoil
 
 PACKINGS = (
     bytes,

@@ -16,8 +16,8 @@ from pitfeed.sbe import PACKET_HEADER, Schemas, decode_packet, encode_message, e
 from pitfeed.sbe.layout import limits
 from pitfeed.simulator import Faults, Simulation
 from pitfeed_recovery import pitfeed_recovery_strategies
-from tests.fuzz.heap import exact, spoil
-from tests.tcp.fuzzing import seeds
+from tests.fuzz.heap import exact
+from tests.fuzzing import seeds, spoil
 
 STRATEGIES = list(pitfeed_recovery_strategies().values())
 TEMPLATES = list(Schemas.builtin())

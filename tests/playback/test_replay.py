@@ -11,6 +11,7 @@ import pytest
 import pitfeed
 from pitfeed.cli import main
 from pitfeed.simulator import Faults, Outage, Simulation, write_capture
+from tests.orders import fold
 
 
 @pytest.fixture(scope="module")
@@ -49,13 +50,7 @@ class Folded:
             self.books.pop(event.security_id, None)
             self.orders.pop(event.security_id, None)
         elif event.type == "order":
-            orders = self.orders[event.security_id]
-            if event.action == "clear":
-                orders.clear()
-            elif event.action == "delete":
-                orders.pop(event.order_id, None)
-            else:
-                orders[event.order_id] = event
+            fold(self.orders[event.security_id], event)
 
     def check(self, playback):
         def unnamed(events):

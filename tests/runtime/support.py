@@ -2,7 +2,6 @@ import functools
 import os
 import pickle
 import threading
-import time
 from concurrent.futures import Future
 from contextlib import closing
 from http.client import HTTPConnection
@@ -16,10 +15,10 @@ from benchmarks.oracle import Oracle
 from pitfeed.pipeline.model import ChannelSpec, Pipeline, RuntimeSpec, SinkSpec, StageSpec
 from pitfeed.runtime import run
 from tests.runtime.plugins import scenario
+from tests.waiting import PATIENCE_S, wait_for
 
 PLUGINS = "tests.runtime.plugins"
 ALL = 10**9
-PATIENCE_S = 170
 
 
 def channel(id=310, kind="Recording", actor=None, **options):
@@ -100,14 +99,6 @@ def health(events, kind):
     return [event for event in events if event.type == "health" and event.kind == kind]
 
 
-def wait_for(condition, what="the condition"):
-    deadline = time.monotonic() + PATIENCE_S
-    while not (result := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
-    return result
-
-
 def get(report, route):
     with closing(HTTPConnection(urlsplit(report["metrics_url"]).netloc)) as connection:
         connection.request("GET", route)
@@ -161,7 +152,7 @@ class Background:
             assert not ended, f"the run ended first: {self.result()}"
             return False
 
-        wait_for(met, "the report to change")
+        wait_for(met)
         return self.report
 
     def until_sent(self, datagrams, *ids):

@@ -29,9 +29,9 @@ from tests.runtime.support import (
     release,
     scrape,
     unrepeated,
-    wait_for,
     written,
 )
+from tests.waiting import wait_for
 
 pytestmark = pytest.mark.timeout(600)
 

@@ -12,7 +12,8 @@ from pathlib import Path
 import pytest
 
 from tests import netns
-from tests.runtime.support import PLUGINS, expected, release, wait_for, written
+from tests.runtime.support import PLUGINS, expected, release, written
+from tests.waiting import wait_for
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -139,7 +140,7 @@ def test_ray_prints_nothing_among_the_data_and_ends_with_a_killed_driver(tmp_pat
         assert (tmp_path / "stdout").read_text() == ""
         folders = ray_folders(command)
         command.process.kill()
-        wait_for(lambda: not command.processes(), "Ray to end")
+        wait_for(lambda: not command.processes())
     assert folders and not any(map(os.path.exists, folders))
 
 

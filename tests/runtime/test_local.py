@@ -17,9 +17,9 @@ from tests.runtime.support import (
     journal,
     pipeline,
     release,
-    wait_for,
     written,
 )
+from tests.waiting import wait_for
 
 QUICKLY = {"retries": 2, "wait_ms": 1}
 

@@ -14,8 +14,8 @@ from tests.runtime.support import (
     pipeline,
     release,
     scrape,
-    wait_for,
 )
+from tests.waiting import wait_for
 
 ANY_PORT = MetricsSpec(port=0)
 

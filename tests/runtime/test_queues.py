@@ -22,9 +22,9 @@ from tests.runtime.support import (
     pipeline,
     release,
     unrepeated,
-    wait_for,
     written,
 )
+from tests.waiting import wait_for
 
 TINY = 0.02
 

@@ -10,7 +10,8 @@ import pitfeed.simulator
 from pitfeed.cli import main
 from pitfeed.cme_config import load_config
 from tests.netns import isolated
-from tests.udp.harness import running, wait_for
+from tests.udp.harness import running
+from tests.waiting import wait_for
 
 
 @pytest.fixture(autouse=True)

@@ -4,7 +4,6 @@ import os
 import socket
 import subprocess
 import sys
-import time
 from contextlib import contextmanager
 from itertools import pairwise
 
@@ -18,6 +17,7 @@ from pitfeed.simulator import Simulation, TrueBook
 from pitfeed_sinks import Subscriber
 from tests import netns
 from tests.sinks.test_dbn import SCHEMAS, store
+from tests.waiting import wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")
 
@@ -33,13 +33,8 @@ def running(folder, pipeline):
             process.kill()
 
 
-def wait(condition, *subscribers):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        for subscriber in subscribers:
-            subscriber.receive(0.01)
-        time.sleep(0 if subscribers else 0.02)
+def wait(condition, subscriber):
+    wait_for(condition, lambda: subscriber.receive(0.01))
 
 
 def free_port(kind):
@@ -116,7 +111,7 @@ def simulated(folder, packets, **parquet):
 
 def test_a_killed_run_leaves_only_readable_files_and_the_next_keeps_them(tmp_path):
     with running(tmp_path, simulated(tmp_path, 10**8, max_file_age_s=0.1)):
-        wait(lambda: len(list(tmp_path.glob("parquet/trade/*/*/*"))) >= 3)
+        wait_for(lambda: len(list(tmp_path.glob("parquet/trade/*/*/*"))) >= 3)
     files = {path: path.read_bytes() for path in tmp_path.glob("parquet/[!.]*/*/*/*")}
     assert all(len(pq.read_table(path)) for path in files)
     assert not list(tmp_path.glob("dbn/[!.]*"))

@@ -5,8 +5,8 @@ import pytest
 from pitfeed import Interrupted, ProtocolError, SessionStarted
 from pitfeed.sbe import ConflatedReader, encode_conflated_packet, encode_message
 from pitfeed_transport_tcp.conflated_client import State
+from tests.fuzzing import mangle, seeds
 from tests.sbe.real_traffic import tcp_segment
-from tests.tcp.fuzzing import mangle, seeds
 from tests.tcp.harness import SCHEMAS, Desk, scope
 
 HEARTBEAT = encode_message(SCHEMAS.template(1, 12), {})

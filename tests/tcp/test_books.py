@@ -7,7 +7,8 @@ import pytest
 from pitfeed import Book, Engine, Feed, Order, Packets, Resync, Trade
 from pitfeed_recovery import NaturalRefresh
 from pitfeed_transport_tcp.client import Deliver
-from tests.tcp.fuzzing import mangle, seeds
+from tests.fuzzing import mangle, seeds
+from tests.orders import assert_true_orders, fold
 from tests.tcp.harness import EVERYTHING, Desk, scope
 
 
@@ -39,8 +40,7 @@ class Trader(Desk):
             book, true = self.books[security_id], self.market.listings[security_id].book()
             assert (tuple(book.bids), tuple(book.asks)) == (true.bids, true.asks)
             if self.order_states.get(security_id) == "live":
-                orders = set(self.orders[security_id].values())
-                assert orders == {*true.bid_orders, *true.ask_orders}
+                assert_true_orders(self.orders[security_id], true)
 
     def fold(self, event):
         if isinstance(event, Book) and event.book == "outright":
@@ -48,14 +48,8 @@ class Trader(Desk):
         elif isinstance(event, Trade):
             self.trades.append(event)
         elif isinstance(event, Order):
-            orders = self.orders.setdefault(event.security_id, {})
             self.order_states[event.security_id] = event.state
-            if event.action == "clear":
-                orders.clear()
-            elif event.action == "delete":
-                orders.pop(event.order_id, None)
-            else:
-                orders[event.order_id] = event.order_id, event.price, event.size, event.priority
+            fold(self.orders.setdefault(event.security_id, {}), event)
 
     def live(self):
         return {each for each, book in self.books.items() if book.state == "live"}

@@ -8,7 +8,7 @@ from pitfeed.simulator.replay_server import ReplayServer
 from pitfeed_transport_tcp.client import SECOND, Address
 from pitfeed_transport_tcp.replay_client import ReplayClient
 from pitfeed_transport_tcp.replay_wire import AdminTemplates
-from tests.tcp.fuzzing import mangle, seeds
+from tests.fuzzing import mangle, seeds
 from tests.tcp.harness import HERE, SCHEMAS, FakeClock, Link
 
 THERE = Address("127.0.0.1", 2)

@@ -1,6 +1,5 @@
 import socket
 import threading
-import time
 from collections import defaultdict
 from contextlib import contextmanager
 
@@ -8,15 +7,8 @@ import pitfeed
 from pitfeed.sbe import Schemas
 from pitfeed_transport_udp.options import UdpOptions
 from pitfeed_transport_udp.transport import UdpTransport
-
-DEADLINE_S = 60
-
-
-def wait_for(condition, action=lambda: time.sleep(0.005)):
-    deadline = time.monotonic() + DEADLINE_S
-    while not condition():
-        assert time.monotonic() < deadline, "timed out"
-        action()
+from tests.orders import assert_true_orders, fold
+from tests.waiting import wait_for
 
 
 def send(address, *payloads, via="127.0.0.1"):
@@ -73,13 +65,7 @@ class Watcher:
         if event.type == "book":
             self.books[event.security_id, event.book] = event
         elif event.type == "order":
-            orders = self.orders[event.security_id]
-            if event.action == "clear":
-                orders.clear()
-            elif event.action == "delete":
-                orders.pop(event.order_id, None)
-            else:
-                orders[event.order_id] = event.order_id, event.price, event.size, event.priority
+            fold(self.orders[event.security_id], event)
         self.events.append(event)
 
     def health(self, kind):
@@ -96,7 +82,7 @@ class Watcher:
                 if (book := self.books.get((security_id, kind))) or any(levels):
                     assert (book.state, book.bids, book.asks) == ("live", *levels)
                     compared += 1
-            assert set(self.orders[security_id].values()) == {*true.bid_orders, *true.ask_orders}
+            assert_true_orders(self.orders[security_id], true)
         assert compared >= 4
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests import netns
-from tests.udp.harness import wait_for
+from tests.waiting import wait_for
 
 ROOT = Path(__file__).resolve().parents[2]
 

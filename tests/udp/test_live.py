@@ -13,7 +13,8 @@ from pitfeed import Feed
 from pitfeed.simulator import Faults, Outage, Scenario, Server, Simulation
 from pitfeed.simulator.replay_server import ReplayServer
 from tests.netns import isolated
-from tests.udp.harness import running, wait_for
+from tests.udp.harness import running
+from tests.waiting import wait_for
 
 # The loops go on until the test has seen enough, however slow the machine.
 SCENARIO = Scenario(packets=400, settle_loops=1000)

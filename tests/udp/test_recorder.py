@@ -8,7 +8,7 @@ from pitfeed import ChannelConfig, Feed, InputError, Packets, ReplayEnded
 from pitfeed.simulator import Simulation
 from pitfeed_transport_udp import recorder
 from pitfeed_transport_udp.options import Endpoint, RecordOptions
-from tests.udp.harness import wait_for
+from tests.waiting import wait_for
 
 SECOND = 10**9
 RECORD_BYTES = 16 + 42 + 100

@@ -13,7 +13,8 @@ from pitfeed import ChannelConfig, Connection, Feed, InputError, Join, Leave, Re
 from pitfeed_transport_udp import transport
 from pitfeed_transport_udp.reader import MAX_DATAGRAM_BYTES, Reader
 from tests.netns import isolated
-from tests.udp.harness import Listener, send, wait_for
+from tests.udp.harness import Listener, send
+from tests.waiting import wait_for
 
 A, B, SNAPSHOT = Feed.INCREMENTAL_A, Feed.INCREMENTAL_B, Feed.SNAPSHOT_A
 GROUP_A, GROUP_B, GROUP_S = ("239.9.0.1", 14310), ("239.9.0.2", 15310), ("239.9.0.3", 14310)
