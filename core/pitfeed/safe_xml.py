@@ -7,20 +7,11 @@ import os
 from collections.abc import Iterator
 
 from pitfeed.errors import InputError
+from pitfeed.text_file import encoding_of, read_at_most
 
 MAX_BYTES = 16 * 2**20
 MAX_DEPTH = 32
 MAX_ELEMENTS = 500_000
-
-# UTF-32 comes first because its little-endian mark starts with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (b"<\0", "utf-16-le"),
-    (b"\0<", "utf-16-be"),
-)
 
 
 class Element:
@@ -118,21 +109,12 @@ def read_xml(path: str | os.PathLike[str]) -> Element:
 
 
 def _read_text(path: str) -> str:
-    try:
-        with open(path, "rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path}: larger than the {MAX_BYTES >> 20} MiB allowed for an XML file")
+    data = read_at_most(path, MAX_BYTES, "an XML file").removeprefix(codecs.BOM_UTF8)
     # Editors change the encoding and leave the declaration as it was, so trust only the bytes.
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            try:
-                return data.decode(encoding)
-            except UnicodeDecodeError:
-                raise InputError(f"{path}: not valid {encoding.upper()} text") from None
+    encoding = encoding_of(data)
     try:
-        return data.decode("utf-8-sig")
+        return data.decode(encoding)
     except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        if encoding != "utf-8":
+            raise InputError(f"{path}: not valid {encoding.upper()} text") from None
+        return data.decode("cp1252", "replace")

@@ -1,6 +1,5 @@
 """Reads a YAML file into mappings, lists and `Text` that knows its line, within fixed limits."""
 
-import codecs
 import os
 import re
 from collections.abc import Iterator
@@ -12,19 +11,13 @@ from ruamel.yaml.error import YAMLError
 
 from pitfeed.errors import InputError
 from pitfeed.options import Fault, Place, Text
+from pitfeed.text_file import encoding_of, read_at_most
 
 MAX_BYTES = 256 * 1024
 MAX_DEPTH = 20
 MAX_VALUES = 20_000
 """Counted with every alias expanded."""
 
-# UTF-32 comes first because its little-endian mark starts with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _VARIABLE = re.compile(r"\$\$\{|\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}|\$\{")
 # Inside {...} and [...], YAML would take the braces of ${NAME} for its own. Two private-use
 # characters stand in for them while it parses.
@@ -47,16 +40,8 @@ def _hide_braces(text: str) -> str:
 
 
 def _read_text(path: Path) -> str:
-    try:
-        with open(path, "rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path}: larger than the {MAX_BYTES >> 10} KiB allowed for a pipeline")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    data = read_at_most(path, MAX_BYTES, "a pipeline")
+    encoding = encoding_of(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
