@@ -59,10 +59,12 @@ from pitfeed.pipeline.api import run, run_async
 from pitfeed.playback.playback import OrderBook, Playback, replay
 from pitfeed.secret import Secret
 from pitfeed.sink import Sink
+from pitfeed.times import NEVER
 from pitfeed.transport import Transport
 
 __all__ = [
     "EVENT_TYPES",
+    "NEVER",
     "PRICE_SCALE",
     "AnyEvent",
     "Arbiter",

@@ -8,6 +8,9 @@ from pitfeed.errors import InputError
 Time = int | str | date
 """Nanoseconds since the Unix epoch, ISO 8601 text, a date or a datetime. No zone means UTC."""
 
+NEVER = 2**63 - 1
+"""The deadline of a timer that is not set."""
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _FRACTION = re.compile(r"(?<=:\d\d:\d\d)[.,](\d{1,9})(?!\d)")
 # 1973 in nanoseconds: anything smaller was meant as seconds, milliseconds or microseconds.

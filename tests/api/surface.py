@@ -39,14 +39,19 @@ MODULES = [
 # Members that have no underscore only because pitfeed's other modules use them. `__init__` means
 # that users are handed instances and never make one.
 INTERNAL = {
+    "EventBatch": "decode encode",
     "Feeds": "__init__",
-    "Group": "__init__ header used_length",
+    "Field": "__init__ choices constant length parts",
+    "Group": "__init__ block_length block_length_at block_lengths count_offset count_size header "
+    "header_size used_length",
+    "OrderSnapshot": "__init__",
     "Playback": "__init__",
-    "Scenario": "gap_ns heartbeat_ns period_ns",
+    "PriceSnapshot": "__init__ levels values",
+    "Scenario": "chunk_orders definition_changes gap_ns heartbeat_ns period_ns settle_loops",
     "Schemas": "__init__",
-    "Server": "gateways replay_servers",
+    "Server": "gateway_ports gateways replay_servers",
     "Simulation": "market on_event on_packet",
-    "Template": "__init__ used_length",
+    "Template": "__init__ block_length block_length_at block_lengths used_length",
     "TrueTrade": "__init__",
     "Truth": "__init__ cut_snapshots events loops packets",
 }

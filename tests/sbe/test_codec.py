@@ -14,8 +14,8 @@ from pitfeed.sbe import (
     decode_packet,
     encode_message,
     encode_packet,
-    readable_fields,
 )
+from pitfeed.sbe.readable import readable_fields
 from tests.sbe.strategies import TEMPLATES, messages
 
 SCHEMAS = Schemas.builtin()

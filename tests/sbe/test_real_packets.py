@@ -3,7 +3,8 @@ from functools import cache
 import pytest
 import sbedecoder
 
-from pitfeed.sbe import Schemas, decode_packet, encode_message, readable_fields
+from pitfeed.sbe import Schemas, decode_packet, encode_message
+from pitfeed.sbe.readable import readable_fields
 from tests.sbe.real_traffic import payloads, tcp_segment
 
 SCHEMAS = Schemas.builtin()

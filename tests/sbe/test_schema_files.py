@@ -5,7 +5,8 @@ import pytest
 
 from pitfeed import safe_xml
 from pitfeed.errors import InputError
-from pitfeed.sbe import Schemas, decode_message, encode_message, readable_fields
+from pitfeed.sbe import Schemas, decode_message, encode_message
+from pitfeed.sbe.readable import readable_fields
 
 XML = """\
 <?xml version="1.0" encoding="UTF-8"?>

@@ -9,7 +9,8 @@ from pathlib import Path
 from pitfeed.capture.files import find_files
 from pitfeed.capture.messages import read_packets
 from pitfeed.errors import ProtocolError
-from pitfeed.sbe import PACKET_HEADER, Message, Schemas, decode_message, readable_fields
+from pitfeed.sbe import PACKET_HEADER, Message, Schemas, decode_message
+from pitfeed.sbe.readable import readable_fields
 
 log = logging.getLogger("pitfeed")
 

@@ -9,7 +9,7 @@ class Arbiter:
     Options: ClassVar[type[Any]]
 
     deadline: int
-    """When to call `expire`."""
+    """When to call `expire`, or `NEVER`."""
 
     def __init__(self, options: Any = None) -> None: ...
     def offer(self, packet: Packet, stream: Stream) -> None:

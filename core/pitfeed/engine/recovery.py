@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import msgspec
 
 from pitfeed.feeds import Feed, Join, Leave, Request
+from pitfeed.times import NEVER
 
 if TYPE_CHECKING:
     from pitfeed.engine.repair import Books
     from pitfeed.engine.snapshots import LoopPacket
-
-NEVER = 2**63 - 1
 
 
 class Feeds:
@@ -28,7 +27,7 @@ class Feeds:
         self.now = 0
         """The engine's clock."""
         self.wake_at = NEVER
-        """Set it to have `on_timer` called once at that time."""
+        """Set it to have `on_timer` called once at that time, or to `NEVER` to cancel that."""
         self._requests: list[Request] = []
         self._report = report
 

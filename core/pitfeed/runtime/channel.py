@@ -9,6 +9,7 @@ from pitfeed.engine.engine import Engine
 from pitfeed.feeds import Feed, Join, Replay, ReplayEnded, Request
 from pitfeed.packets import Packets
 from pitfeed.runtime.scan import Backlog
+from pitfeed.times import NEVER
 
 if TYPE_CHECKING:
     from pitfeed.pipeline.model import ChannelSpec, StageSpec
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
 
 # The replay socket is not part of the main transport's wait, so that wait is cut short for it.
 _REPLAY_WAIT_NS = 1_000_000
-_NEVER = 2**63 - 1
 
 
 class Channel:
@@ -85,7 +85,7 @@ class Channel:
                 self._backlog = Backlog(packets)
         now = transport.now()
         if self._backlog is not None:
-            until = _NEVER if until is None else until
+            until = NEVER if until is None else until
             packets, now = self._backlog.take(until), min(now, until - 1)
             if self._backlog.next_ts is None:
                 self._backlog = None

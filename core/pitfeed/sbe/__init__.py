@@ -8,12 +8,10 @@ from pitfeed.sbe.layout import (
     MESSAGE_HEADER,
     PACKET_HEADER,
     SESSION_SCHEMA_ID,
-    Choices,
     Field,
     Group,
     Template,
 )
-from pitfeed.sbe.readable import readable_fields
 from pitfeed.sbe.schemas import Schemas
 
 __all__ = [
@@ -21,7 +19,6 @@ __all__ = [
     "MESSAGE_HEADER",
     "PACKET_HEADER",
     "SESSION_SCHEMA_ID",
-    "Choices",
     "ConflatedReader",
     "Field",
     "Frame",
@@ -35,5 +32,4 @@ __all__ = [
     "encode_conflated_packet",
     "encode_message",
     "encode_packet",
-    "readable_fields",
 ]

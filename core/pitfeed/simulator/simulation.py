@@ -56,11 +56,6 @@ class Simulation:
     def __next__(self) -> Datagram:
         return next(self._datagrams)
 
-    @property
-    def faults_end_ns(self) -> int:
-        """No fault touches a datagram that arrives after this. 0 until the run gets there."""
-        return self._network.faults_end_ns
-
     def stop(self) -> None:
         """End the run after the present event. What has been sent is still delivered."""
         self._stopped = True

@@ -198,7 +198,7 @@ class MarketRecovery(pitfeed.RecoveryStrategy):
         else:
             self.books.stop_queue()
         deadlines = [each.deadline for each in self._loop_feeds if each.deadline is not None]
-        self.feeds.wake_at = min(deadlines, default=2**63 - 1)
+        self.feeds.wake_at = min(deadlines, default=pitfeed.NEVER)
 
         orders = orders and self.books.has_orders and (shared or self._orders.available)
         if self._since is not None and not prices and not orders:

@@ -26,7 +26,7 @@ class TcpReplay(Transport):
         """In place of the one in config.xml."""
         requests_per_s: Annotated[int, msgspec.Meta(ge=1, le=1000)] = 5
         """The most connections opened in any one second."""
-        dr: bool = False
+        disaster_recovery: bool = False
         """Use the disaster-recovery servers in config.xml."""
         admin_templates: AdminTemplates = AdminTemplates()
         """Template ids of the logon, logout and heartbeat in the Global TCP Recovery schema."""
@@ -53,7 +53,7 @@ class TcpReplay(Transport):
     def check(cls, options: Options, channel: ChannelConfig) -> list[str]:
         faults = []
         if not _servers(options, channel):
-            kind = "disaster-recovery TCP replay" if options.dr else "TCP replay"
+            kind = "disaster-recovery TCP replay" if options.disaster_recovery else "TCP replay"
             faults.append(
                 f"channel {channel.id} has no {kind} server in config.xml:"
                 " give `hosts` and `port`, or remove `tcp_replay`"
@@ -86,5 +86,6 @@ def _servers(options: TcpReplay.Options, channel: ChannelConfig) -> list[Address
         Address(host, options.port or connection.port)
         for connection in channel.connections
         if connection.feed == Feed.REPLAY
-        for host in options.hosts or (connection.dr_hosts if options.dr else connection.hosts)
+        for host in options.hosts
+        or (connection.dr_hosts if options.disaster_recovery else connection.hosts)
     ]
