@@ -6,6 +6,7 @@ from importlib.resources import files
 from os.path import basename
 from string import Template
 
+from pitfeed.display import printable
 from pitfeed.inspection import plots, words
 from pitfeed.inspection.report import Channel, Report
 
@@ -69,7 +70,7 @@ def _grid(table: words.Table, heading: str = "", linked: bool = False) -> str:
 
 
 def _text(text: str) -> str:
-    return html.escape(words.plain(text))
+    return html.escape(printable(text))
 
 
 def _lines(text: str) -> str:

@@ -7,6 +7,7 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
+from pitfeed.display import printable
 from pitfeed.inspection import words
 from pitfeed.inspection.report import Report
 
@@ -39,7 +40,7 @@ def _print(console: Console, report: Report) -> None:
     console.print(_facts(words.summary(report)))
     for channel_id, channel in report.channels.items():
         console.print()
-        label = words.plain(channel.label)
+        label = printable(channel.label)
         console.print(Text.assemble((f"Channel {channel_id}", "bold"), "  ", (label, "dim")))
         indented(_facts(words.facts(channel)))
         for table in words.tables(channel):
@@ -68,7 +69,7 @@ def _grid() -> Table:
 def _facts(facts: Iterable[tuple[str, str]]) -> Table:
     grid = _grid()
     for name, text in facts:
-        grid.add_row(Text(name, "cyan"), Text(words.plain(text)))
+        grid.add_row(Text(name, "cyan"), Text(printable(text)))
     return grid
 
 

@@ -1,9 +1,9 @@
 """The report in words, shared by the terminal and the page. Nothing here is markup."""
 
 from collections.abc import Sequence
-from datetime import UTC, datetime
 from typing import NamedTuple, get_args
 
+from pitfeed.display import moment, printable
 from pitfeed.inspection.report import Channel, FeedLoss, Finding, Lead, Report, Severity
 
 VERDICTS = {
@@ -19,11 +19,6 @@ class Table(NamedTuple):
     heads: Sequence[str]
     rows: Sequence[Sequence[str | int]]
     """A number is set to the right."""
-
-
-def plain(text: str) -> str:
-    """With control characters spelled out, so that text from a feed cannot drive a terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def counted(count: int, noun: str) -> str:
@@ -52,13 +47,6 @@ def size(count: int) -> str:
         if count >= each[1] or each[1] == 1
     )
     return f"{float(f'{count / scale:.3g}'):g} {unit}"
-
-
-def moment(ts: int, digits: int = 3) -> str:
-    """The UTC date and time."""
-    seconds, ns = divmod(ts, 10**9)
-    text = f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S}"
-    return f"{text}.{ns:09}"[: len(text) + 1 + digits] if digits else text
 
 
 def span(first: int, last: int) -> str:
@@ -225,4 +213,4 @@ def right_aligned(table: Table) -> list[bool]:
 
 
 def cell(value: str | int) -> str:
-    return f"{value:,}" if isinstance(value, int) else plain(value)
+    return f"{value:,}" if isinstance(value, int) else printable(value)

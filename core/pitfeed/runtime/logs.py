@@ -9,6 +9,7 @@ from collections import deque
 from datetime import UTC, datetime
 from typing import Any, Literal, TextIO
 
+from pitfeed.display import printable
 from pitfeed.errors import PitfeedError
 
 log = logging.getLogger("pitfeed")
@@ -87,10 +88,8 @@ class CountingHandler(logging.Handler):
             extra = {key: v for key, v in (("repeats", repeats), ("traceback", trace)) if v}
             line = json.dumps({"time": time, "level": level, **where, "message": message, **extra})
         else:
-            # Text from the feed must not drive the terminal.
-            message = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
             place = "".join(f"{name} {value}: " for name, value in where.items())
-            line = f"{time} {level}: {place}{message}"
+            line = f"{time} {level}: {place}{printable(message)}"
             line += f" (repeats: {repeats})" if repeats else f"\n{trace}" if trace else ""
         try:
             print(line, file=self._stream or sys.stderr, flush=True)

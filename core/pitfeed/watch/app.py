@@ -16,9 +16,9 @@ from textual.containers import Horizontal
 from textual.content import Content
 from textual.widgets import Footer, Input, Static
 
+from pitfeed.display import printable
 from pitfeed.errors import InputError
 from pitfeed.events import Health, State
-from pitfeed.inspection.words import plain
 from pitfeed.watch import panels, places
 from pitfeed.watch.ladder import ladder
 from pitfeed.watch.live import Live
@@ -302,4 +302,4 @@ class Viewer(App[None]):
         panel = self._panels[name]
         panel.update(content, layout=False)
         if title:
-            panel.border_title, panel.border_subtitle = Content(plain(title)), Content(note)
+            panel.border_title, panel.border_subtitle = Content(printable(title)), Content(note)

@@ -1,14 +1,13 @@
 """Colours, and how values are written. Nothing here is parsed as markup."""
 
 from collections.abc import Iterable
-from datetime import UTC, datetime
 from decimal import Decimal
 
 from rich.table import Table
 from rich.text import Text
 
+from pitfeed.display import moment, printable
 from pitfeed.events import Instrument, State
-from pitfeed.inspection.words import plain
 
 BID, ASK, IMPLIED, FAINT = "#6cb6ff", "#ff9e64", "#c8a2f8", "#8b949e"
 SIDES = {"bid": BID, "buy": BID, "ask": ASK, "sell": ASK, None: ""}
@@ -20,7 +19,7 @@ _UNDEFINED = Instrument(0, 0, 0, 0, 0, 0, "")
 
 
 def text(value: object, style: str = "") -> Text:
-    return Text(plain(str(value)), style, no_wrap=True, overflow="ellipsis")
+    return Text(printable(str(value)), style, no_wrap=True, overflow="ellipsis")
 
 
 def line(*parts: Text) -> Text:
@@ -58,12 +57,11 @@ def table(*headings: str, rest: str | None = None, header: bool = True) -> Table
 
 
 def day(ts: int) -> str:
-    return f"{datetime.fromtimestamp(ts // 10**9, UTC):%Y-%m-%d}"
+    return moment(ts).split()[0]
 
 
 def clock(ts: int, digits: int = 6) -> str:
-    moment = datetime.fromtimestamp(ts // 10**9, UTC)
-    return f"{moment:%H:%M:%S}.{f'{ts % 10**9:09}'[:digits]}"
+    return moment(ts, digits).split()[1]
 
 
 class Prices:
