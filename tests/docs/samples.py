@@ -24,6 +24,7 @@ from textwrap import dedent, indent
 from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parents[2]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("examples/**/*.md")])
 FENCE = re.compile(r"^( *)```([^\n`]*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 SETUP_COMMAND = re.compile(r"^\s*(\S*(make|git|apt|apt-get|uv)|.*\bpip install)\s", re.MULTILINE)
 CHANNEL_KEYS = {"id", "transport", "recovery", "arbiter", "decoder", "book_builder", "actor"}
@@ -40,6 +41,10 @@ class Sample(NamedTuple):
     @property
     def runs(self):
         return not self.marks.keys() & {"setup", "external"}
+
+
+def name_of(path):
+    return str(path.relative_to(ROOT))
 
 
 def samples_of(page):

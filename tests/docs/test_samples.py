@@ -14,18 +14,13 @@ import pytest
 from pitfeed.cli import main
 from tests import netns
 from tests.docs import samples
-from tests.docs.samples import DUMMY, ROOT
+from tests.docs.samples import DUMMY, PAGES, ROOT, name_of
 
-PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("examples/**/*.md")]
 PIPELINES = [
     path
     for path in sorted(ROOT.glob("examples/**/*.yaml"))
     if "\nversion:" in "\n" + path.read_text()
 ]
-
-
-def name_of(path):
-    return str(path.relative_to(ROOT))
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +57,7 @@ def run(template, tmp_path):
     return run
 
 
-@pytest.mark.parametrize("page", sorted(PAGES), ids=name_of)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_the_samples_of_a_page_run(page, run):
     status, output = run(page)
     assert status == 0, output[output.rfind(f"--- {page}:") :][-6000:]
