@@ -136,7 +136,7 @@ class Settings:
 
     def note_descendants(self) -> None:
         """Call before shutting Ray down, while its workers still have their parents."""
-        import psutil  # Ray carries it.
+        import psutil
 
         for pid in self._launched:
             with suppress(psutil.Error):
