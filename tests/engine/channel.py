@@ -30,6 +30,7 @@ class Channel:
     def __init__(self, strategy=None, feeds=UDP_FEEDS, **stages):
         self.engine = pitfeed.Engine(310, feeds, strategy or NaturalRefresh(), **stages)
         self.now = 10**18
+        self.clock_error = 0  # Of the receiver's clock, against the exchange's.
         self.seq = 0
         self.events, self.books = [], {}
         self.orders, self.order_states = defaultdict(dict), {}
@@ -67,7 +68,7 @@ class Channel:
     def receive(self, payload, *feeds):
         packets = pitfeed.Packets()
         for feed in feeds:
-            packets.append(feed, payload, self.now)
+            packets.append(feed, payload, self.now + self.clock_error)
         return self.follow(self.engine.process(packets))
 
     def notify(self, notice):
@@ -77,7 +78,7 @@ class Channel:
 
     def wait(self, milliseconds):
         self.now += int(milliseconds * MILLISECOND)
-        return self.follow(self.engine.process(pitfeed.Packets(), self.now))
+        return self.follow(self.engine.process(pitfeed.Packets(), self.now + self.clock_error))
 
     def follow(self, batch):
         events = list(batch)

@@ -68,7 +68,7 @@ cdef class Arbiter:
                 self.restarted.append(packet.copy())
         else:
             self.take(packet, stream)
-        self.expire(stream.now, stream)
+        self.expire(packet.ts_recv, stream)
         return 0
 
     cdef bint starts_over(self, Packet packet) noexcept:

@@ -21,34 +21,39 @@ cdef list queued_after(Queue queue, const Market* m, int64_t seq):
     return places
 
 
-cdef bint is_torn(Queue queue, const Market* m, int64_t seq, int64_t ts_event, int64_t rpt_seq):
-    """Whether a snapshot may not hold just what packet `seq` had brought. `rpt_seq` is -1 if it
-    has none."""
+cdef const Queued* latest(Queue queue, const Market* m, int64_t seq, bint with_rpt_seq) noexcept:
+    """An instrument's last queued entry up to packet `seq`, unless it was redefined since."""
+    cdef const Queued* item = queued_at(queue, m.last_queued)
+    while item != NULL and item.entry.kind != REDEFINED:
+        if item.seq <= seq and (item.entry.kind <= LIMITS_ENTRY or not with_rpt_seq):
+            return item
+        item = queued_at(queue, item.previous)
+    return NULL
+
+
+cdef bint is_torn(Queue queue, const Market* m, int64_t seq, int64_t ts_event) noexcept:
+    """Whether a snapshot's TransactTime shows that it may not hold all of packet `seq`."""
     cdef const Entry* end = queue.packet_end(seq)
     cdef int64_t event_start = seq
     if end != NULL and end.flags:
         if end.size < queue.floor or end.size < 0:
             return True  # Cut inside an event whose beginning is not in hand.
         event_start = end.size
-    cdef const Queued* item = queued_at(queue, m.last_queued)
-    cdef bint timed = False, newest = True
-    while item != NULL and (not timed or rpt_seq >= 0):
-        if item.entry.kind == REDEFINED:
-            return False
-        if item.seq <= seq and not timed:
-            timed = True
-            if item.seq == seq and item.entry.ts_event != ts_event:
-                return True
-            if item.seq >= event_start and item.entry.ts_event > ts_event:
-                return True
-        if item.entry.kind <= LIMITS_ENTRY and rpt_seq >= 0:
-            if newest and item.entry.rpt_seq < rpt_seq:
-                return True  # It holds entries that have not come yet.
-            newest = False
-            if item.seq <= seq:
-                return item.entry.rpt_seq > rpt_seq
-        item = queued_at(queue, item.previous)
-    return False
+    cdef const Queued* item = latest(queue, m, seq, False)
+    if item == NULL:
+        return False
+    if item.seq == seq:
+        return item.entry.ts_event != ts_event
+    return item.seq >= event_start and item.entry.ts_event > ts_event
+
+
+cdef bint is_out_of_step(Queue queue, const Market* m, int64_t seq, int64_t rpt_seq) noexcept:
+    """Whether a snapshot holds entries that have not come yet, or lacks some up to packet `seq`."""
+    cdef const Queued* newest = latest(queue, m, NULL64, True)
+    cdef const Queued* included = latest(queue, m, seq, True)
+    return (newest != NULL and newest.entry.rpt_seq < rpt_seq) or (
+        included != NULL and included.entry.rpt_seq > rpt_seq
+    )
 
 
 cdef bint apply_level(Markets markets, Market* fresh, const Entry* e) except -1:

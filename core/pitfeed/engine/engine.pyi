@@ -22,11 +22,16 @@ class Engine:
         feeds: Collection[Feed],
         recovery: RecoveryStrategy,
         *,
+        live: bool = True,
         arbiter: Arbiter | None = None,
         decoder: Decoder | None = None,
         book_builder: BookBuilder | None = None,
     ) -> None:
-        """`feeds` are those that the transports can deliver. A stage left out is the built-in."""
+        """`feeds` are those that the transports can deliver. A stage left out is the built-in.
+
+        Snapshots with no incrementals mean a dead feed if the source is `live`. In a capture they
+        stand alone.
+        """
 
     def process(self, packets: Packets, now: int = 0) -> EventBatch:
         """Take the packets, then fire the timers that are due at `now`."""

@@ -31,6 +31,8 @@ cdef int64_t NEVER = NULL64
 cdef int64_t SILENCE = 35_000_000_000
 # Leaves room to add any wait to a time.
 cdef int64_t LATEST = NEVER - 10 * SILENCE
+# Times that stay behind the clock for this long mean that it has been set back.
+cdef int64_t SET_BACK = 1_000_000_000
 
 
 @cython.final
@@ -44,12 +46,16 @@ cdef class Engine:
     cdef object strategy, feeds
     cdef list requests
     cdef int64_t timer  # The earliest deadline but the arbiter's. It may be early, never late.
-    cdef bint started, silent, committed
+    cdef int64_t behind_since  # The earliest time given since one last kept up with the clock.
+    cdef dict last_in_loop  # Each loop feed's latest packet number and SendingTime.
+    cdef bint live, started, silent, committed
     cdef int64_t snapshot_packets, definition_packets, unwanted
 
     def __init__(
-        self, int channel, feeds, recovery, *, arbiter=None, decoder=None, book_builder=None
+        self, int channel, feeds, recovery, *, live=True, arbiter=None, decoder=None,
+        book_builder=None,
     ):
+        self.live, self.last_in_loop = live, {}
         self.arbiter, self.builder = arbiter or Arbiter(), book_builder or BookBuilder()
         self.out, self.packet = Outlet(channel), Packet()
         self.builder.open(self.out, self)
@@ -111,7 +117,22 @@ cdef class Engine:
     cdef inline int advance(self, int64_t now) except -1:
         if now >= self.timer or now >= self.arbiter.deadline:
             self.fire_timers(now)
-        self.stream.now = max(self.stream.now, now)
+        if now >= self.stream.now:
+            self.stream.now, self.behind_since = now, NEVER
+        elif now < self.behind_since:
+            self.behind_since = now
+        elif now - self.behind_since > SET_BACK:
+            self.set_back(now)
+        return 0
+
+    cdef int set_back(self, int64_t now) except -1:
+        """Follow the clock back, or no timer would fire until it had caught up."""
+        cdef Stream stream = self.stream
+        self.out.stamp.ts_recv = stream.now = self.behind_since
+        stream.last_heard = min(stream.last_heard, stream.now)
+        self.arbiter.flush(stream)
+        self.fire_timers(now)
+        stream.now, self.behind_since = now, NEVER
         return 0
 
     cdef int fire_timers(self, int64_t now) except -1:
@@ -168,6 +189,10 @@ cdef class Engine:
             return 0
         self.definition_packets += definitions
         self.snapshot_packets += not definitions
+        # A mirrored port may record every packet twice, and no loop would ever seem whole.
+        if self.last_in_loop.get(packet.feed) == (packet.seq, packet.sending_time):
+            return 0
+        self.last_in_loop[packet.feed] = packet.seq, packet.sending_time
         stream.stamp(packet)
         stream.note_unknown()
         wanted = Instrument if definitions else (PriceSnapshot, OrderSnapshot)
@@ -175,12 +200,17 @@ cdef class Engine:
         if not items and not (stream.entries.count and stream.entries.items[0].kind == HEARTBEAT):
             return 0
         loop_packet = LoopPacket(Feed(packet.feed), packet.seq, packet.sending_time, items)
-        if definitions or not stream.books.sequenced:
+        if definitions:
             stream.deliver(loop_packet)
-        if not definitions:
+        elif stream.books.sequenced:
             stream.early.add(loop_packet, stream.now)
-            if stream.books.sequenced:
-                stream.release_snapshots()
+            stream.release_snapshots()
+        else:
+            # It stands alone for now, and is kept to be lined up with the first incremental.
+            stream.deliver(loop_packet)
+            stream.early.add(loop_packet, stream.now, delivered=True)
+        if not stream.books.sequenced and not self.live:
+            stream.last_heard = stream.now
         return stream.publish()
 
     cdef int notify(self, notice) except -1:

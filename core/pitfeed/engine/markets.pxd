@@ -39,7 +39,8 @@ cdef struct Market:  # One instrument's books.
     uint8_t heard  # This conflated TCP session has brought a snapshot or an update.
     Ladder[4] sides  # Bids, asks, implied bids, implied asks.
     OrderTable table
-    int64_t last_queued
+    int64_t last_queued  # The place in the recovery queue of its newest entry.
+    int64_t[2] last_change  # The same for its entries by price, and by order.
     # Before any incremental, each snapshot stands alone. These are its tags 369 and 60.
     uint32_t prices_seq, orders_seq
     int64_t prices_time, orders_time
@@ -72,6 +73,7 @@ cdef class Markets:
     cdef void start_empty(self, Market* m) noexcept
     cdef void lose_prices(self, Market* m) noexcept
     cdef void lose_orders(self, Market* m) noexcept
+    cdef void forget_rpt_seqs(self) noexcept
     cdef void touch_all(self, uint8_t what) noexcept
     cdef void assume_shown(self, Market* m) noexcept
 

@@ -58,6 +58,7 @@ cdef class Markets:
         self.all[self.count] = m
         self.count += 1
         m.security_id, m.last_order, m.last_queued = security_id, -1, -1
+        m.last_change[0] = m.last_change[1] = -1
         m.prices, m.orders = self.unseen_prices, self.unseen_orders
         m.statistics_lost = m.prices == LOST or self.unseen_statistics_lost
         for side in range(4):
@@ -139,6 +140,17 @@ cdef class Markets:
         touch(self, m, RESTATE_ORDERS if m.table.count else CHECK_STATE)
         empty_orders(&m.table)
         m.orders = LOST
+
+    cdef void forget_rpt_seqs(self) noexcept:
+        """Only RptSeq 1 can now prove a book, which was empty until that entry."""
+        cdef Market* m
+        for i in range(self.count):
+            m = self.all[i]
+            self.lose_prices(m)
+            m.rpt_seq = 0
+            if not (m.sides[0].count or m.sides[1].count or m.sides[2].count or m.sides[3].count):
+                m.prices = SUSPECT
+        self.unseen_prices, self.unseen_statistics_lost = SUSPECT, True
 
     cdef void touch_all(self, uint8_t what) noexcept:
         for i in range(self.count):

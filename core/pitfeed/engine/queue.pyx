@@ -8,7 +8,7 @@ cimport cython
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
-from pitfeed.engine.entries cimport END_OF_PACKET
+from pitfeed.engine.entries cimport END_OF_PACKET, LEVEL_ENTRY, ORDER_ENTRY
 
 
 @cython.final
@@ -17,7 +17,9 @@ cdef class Queue:
         free(self.ring)
 
     cdef void restart(self, int64_t floor) noexcept:
-        self.oldest, self.floor, self.last_event_end = self.end, floor, -1
+        self.oldest = self.first_place = self.end
+        self.floor = self.first_floor = floor
+        self.last_event_end = -1
 
     cdef void stop(self) noexcept:
         free(self.ring)
@@ -45,6 +47,8 @@ cdef class Queue:
         if m != NULL:
             slot.previous = m.last_queued
             m.last_queued = self.end
+            if e.kind == LEVEL_ENTRY or e.kind == ORDER_ENTRY:
+                m.last_change[e.kind == ORDER_ENTRY] = self.end
         self.end += 1
         return 0
 

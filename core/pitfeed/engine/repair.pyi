@@ -46,7 +46,7 @@ class Books:
         """Whether every packet after `last_seq` is in the queue."""
 
     def invalidate(self) -> None:
-        """Let no book that the gap made stale be proven by RptSeq."""
+        """Let no book that the gap or the late join made stale be proven by RptSeq."""
 
     def rebuild(self, security_id: int, part: Literal["prices", "orders"]) -> None:
         """Build a damaged book from updates alone, as `provisional`."""
@@ -63,7 +63,8 @@ class Books:
     ) -> bool:
         """After a whole loop whose lowest tag 369 is `last_seq`: the books not in it were empty.
 
-        False if the queue does not reach that far back.
+        False if the queue began after `last_seq`. If it has overflowed since, only the books
+        that have had no entry are taken as empty.
         """
 
     def unproven(self, part: Literal["prices", "orders"]) -> int:

@@ -5,7 +5,9 @@ from libc.stdlib cimport free
 from libc.string cimport memcmp, memset
 
 from pitfeed.batch.records cimport IMPLIED, LIVE, OUTRIGHT, Level
-from pitfeed.engine.catch_up cimport catch_up, is_torn, load_levels, load_orders, queued_after
+from pitfeed.engine.catch_up cimport (
+    catch_up, is_out_of_step, is_torn, load_levels, load_orders, queued_after
+)
 from pitfeed.engine.entries cimport *
 from pitfeed.engine.levels cimport Ladder, forget_ladder
 from pitfeed.engine.markets cimport *
@@ -127,13 +129,17 @@ cdef class Books:
         if orders and snapshot.chunks > 1:
             raise ValueError("join an order snapshot's chunks before restoring it")
         if self.sequenced:
-            if not self.reaches(snapshot.last_seq) or is_torn(
-                self.queue, m, snapshot.last_seq, snapshot.ts_event,
-                -1 if orders else snapshot.rpt_seq,
+            if (
+                not self.reaches(snapshot.last_seq)
+                or is_torn(self.queue, m, snapshot.last_seq, snapshot.ts_event)
+                or not orders and is_out_of_step(self.queue, m, snapshot.last_seq, snapshot.rpt_seq)
             ):
                 return False
             places = queued_after(self.queue, m, snapshot.last_seq)
-        m.statistics_lost |= not orders and m.prices != IN_SEQUENCE
+        if not orders:
+            m.statistics_lost |= m.prices != IN_SEQUENCE or (
+                self.markets.standalone and snapshot.rpt_seq != m.rpt_seq
+            )
         if not self.replace(m, orders, snapshot, places):
             return False
         stamp = &self.builder.out.stamp
@@ -148,17 +154,23 @@ cdef class Books:
     def assume_empty(self, str part, present, int64_t last_seq):
         cdef bint orders = is_orders(part)
         cdef Market* m
-        if not self.reaches(last_seq):
+        cdef bint overflowed = not self.reaches(last_seq)
+        cdef bint gap_free = self.queue.running and self.queue.first_floor <= last_seq <= self.seq
+        if overflowed and not gap_free:
             return False
         for i in range(self.markets.count):
             m = self.markets.all[i]
+            # On a busy channel every loop may outlast the queue. A book that has had no entry
+            # needs none of it, and any other will be in the next loop.
+            if overflowed and m.last_change[orders] >= self.queue.first_place:
+                continue
             if is_unproven(m, orders) and m.security_id not in present:
                 self.replace(m, orders, None, queued_after(self.queue, m, self.queue.floor))
                 stand_at(m, orders, last_seq, self.builder.out.stamp.ts_event)
         if orders:
             self.markets.unseen_orders = IN_SEQUENCE
         else:
-            self.markets.unseen_prices = IN_SEQUENCE
+            self.markets.unseen_prices, self.markets.unseen_statistics_lost = IN_SEQUENCE, False
         return True
 
     def define(self, instrument):

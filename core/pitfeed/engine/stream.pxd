@@ -32,7 +32,7 @@ cdef class Stream:
     cdef int note_unknown(self) except -1
     cdef int settle(self, Packet packet) except -1
     cdef int begin(self, Packet packet) except -1
-    cdef int lose(self, int64_t first, int64_t last) except -1
+    cdef int lose(self, int64_t first, Packet following) except -1
     cdef int pause(self) except -1
     cdef int release_snapshots(self) except -1
     cdef int publish(self) except -1

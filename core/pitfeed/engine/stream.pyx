@@ -13,6 +13,9 @@ cdef enum:
     MOST_REPLAYED = 2000  # CME's limit on one request.
     MOST_UNKNOWN_NAMED = 64
 
+# A gap this long may hide a weekend, when every number starts over.
+cdef int64_t DAY = 86_400_000_000_000
+
 
 @cython.final
 cdef class Stream:
@@ -115,7 +118,7 @@ cdef class Stream:
         elif packet.seq < expected:
             raise ValueError(f"the arbiter passed on packet {packet.seq} after {expected - 1}")
         elif packet.seq > expected:
-            self.lose(expected, packet.seq - 1)
+            self.lose(expected, packet)
         elif self.builder.markets.paused:
             self.builder.markets.paused = False
             self.builder.markets.touch_all(CHECK_STATE)
@@ -145,7 +148,7 @@ cdef class Stream:
             return 0
         # Snapshots that came first stood on their own. Now they must line up with the feed.
         self.builder.suspend()
-        self.books.invalidate()
+        self.builder.markets.forget_rpt_seqs()
         self.out.report(
             "late_join", f"joined at packet {packet.seq}", NULL, {"first_seq": packet.seq}
         )
@@ -154,11 +157,14 @@ cdef class Stream:
         self.release_snapshots()
         return self.publish()
 
-    cdef int lose(self, int64_t first, int64_t last) except -1:
+    cdef int lose(self, int64_t first, Packet following) except -1:
+        cdef int64_t last = following.seq - 1
         self.gaps += not self.in_gap
         self.lost += last - first + 1
         self.in_gap = False
         self.builder.suspend()
+        if following.sending_time - self.newest_time > DAY:
+            self.builder.markets.forget_rpt_seqs()
         self.builder.markets.paused = False
         self.books.seq = last
         self.builder.queue.restart(last)
@@ -177,7 +183,7 @@ cdef class Stream:
         return self.builder.publisher.publish()
 
     cdef int release_snapshots(self) except -1:
-        self.snapshots_waiting = self.early.release(self.books.seq, self.newest_time)
+        self.snapshots_waiting = self.early.release(self.books.seq, self.newest_time, self.now)
         return 0
 
     cdef int publish(self) except -1:

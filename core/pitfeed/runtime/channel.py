@@ -49,6 +49,7 @@ class Channel:
                 spec.id,
                 feeds,
                 build("recovery", spec.recovery),
+                live=self.transport.live,
                 arbiter=build("arbiter", spec.arbiter),
                 decoder=build("decoder", spec.decoder, schemas),
                 book_builder=build("book_builder", spec.book_builder),

@@ -19,6 +19,8 @@ class InstrumentRecovery:
         self._promised: dict[Feed, int] = {}
         """Tag 779 as it stood when each feed's loop began."""
         self._newest = 0
+        self._newest_at_loss: int | None = None
+        """A later definition came after the last loss, so its deletion cannot have been missed."""
 
     @property
     def needed(self) -> bool:
@@ -32,10 +34,12 @@ class InstrumentRecovery:
 
     def seen_from_the_start(self) -> None:
         self._as_of, self._following, self._announced = 0, True, 0
+        self._newest_at_loss = 0
 
     def lose(self) -> None:
         """Packets were lost. The next snapshot will tell whether a definition was among them."""
         self._as_of, self._following = self._known(), False
+        self._newest_at_loss = max(self._newest, self._books.last_definition_time)
         self._loops.clear()
 
     def distrust(self) -> None:
@@ -59,7 +63,16 @@ class InstrumentRecovery:
             self._books.define(item)
             self._newest = max(self._newest, item.ts_event)
             if loop.count(item.security_id, item.fields.get("TotNumReports")):
-                self._books.delete_undefined(loop.present, loop.started_at)
+                self._books.delete_undefined(
+                    loop.present | self._defined_since_loss(), loop.started_at
+                )
                 # A deletion moves tag 779 and leaves no trace in the loop.
                 self._as_of = max(self._newest, self._promised[packet.feed])
                 self._following = self._books.sequenced
+
+    def _defined_since_loss(self) -> set[int]:
+        """The loop may lag the incremental feed, and not list these yet."""
+        if self._newest_at_loss is None:
+            return set()
+        instruments = self._books.instruments.values()
+        return {each.security_id for each in instruments if each.ts_event > self._newest_at_loss}
