@@ -54,7 +54,7 @@ def _print(console: Console, report: Report) -> None:
     console.print(Text(words.VERDICTS[report.verdict], f"bold {_COLOURS[report.verdict]}"))
     findings = _grid()
     for where, finding in words.findings(report):
-        lines = "\n".join(map(words.plain, finding.text.split("\n")))
+        lines = "\n".join(map(printable, finding.text.split("\n")))
         findings.add_row(Text(finding.severity, _COLOURS[finding.severity]), Text(where + lines))
     console.print(Padding(findings, (0, 0, 0, 2), expand=False))
 
