@@ -242,6 +242,12 @@ cdef class BookBuilder:
         cdef Entry mark
         if self.out.symbols[m.symbol] != instrument.symbol:
             m.symbol = self.out.add_symbol(instrument.symbol)
+            # Whoever filters by this symbol has seen nothing of these books so far.
+            if m.table.count:
+                touch(self.markets, m, RESTATE_ORDERS)
+            for side in range(4):
+                if m.sides[side].count:
+                    touch(self.markets, m, OUTRIGHT_CHANGED if side < 2 else IMPLIED_CHANGED)
         self.out.emit(instrument, m)
         # In a conflated session, a definition may be an old one that a request brought back.
         if replaced and source == "incremental" and self.conflated and m.prices != IN_SEQUENCE:

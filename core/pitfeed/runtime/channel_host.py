@@ -9,6 +9,7 @@ from time import monotonic, time_ns
 from msgspec.structs import replace
 
 from pitfeed.batch import EventBatch
+from pitfeed.events import EVENT_TYPES
 from pitfeed.runtime.channel import Channel
 from pitfeed.runtime.outlet import Outlet, QueuedOutlet
 from pitfeed.runtime.scan import health_events
@@ -19,6 +20,7 @@ log = logging.getLogger("pitfeed")
 LONGEST_WAIT_NS = 50_000_000
 """Of one step, so that a stop or a flush is never far off."""
 _PAST_END_NS = 60 * 10**9  # Time for packets from before the end to leave the recovery queue.
+_NOT_ORDERS = [name for name in EVENT_TYPES if name != "order"]
 
 
 class ChannelHost:
@@ -28,10 +30,7 @@ class ChannelHost:
         self.queued = [outlet for outlet in outlets if isinstance(outlet, QueuedOutlet)]
         # Inline sinks come first: they are the ones in a hurry.
         self._outlets = sorted(outlets, key=lambda outlet: isinstance(outlet, QueuedOutlet))
-        self._unstarted = sorted(
-            ((outlet.start, outlet) for outlet in outlets if outlet.start is not None),
-            key=lambda pair: pair[0],
-        )
+        self._unstarted = {outlet: outlet.start for outlet in outlets if outlet.start is not None}
         self._ended = False
         self._events = self._latency_ns = 0
         self._latency = [0] * LATENCY_BUCKETS
@@ -52,14 +51,28 @@ class ChannelHost:
             until = self._approach_start(until)
         batch = self.channel.step(timeout_ns, until)
         if batch:
-            for each in self._outlets:
-                each.offer(batch)
-            self._events += len(batch)
+            self._offer(batch)
             if self.live:
                 self._observe(batch)
         if self.queued:
             self.service()
         return self.channel.busy
+
+    def _offer(self, batch: EventBatch) -> None:
+        self._events += len(batch)
+        for each in self._outlets:
+            if each in self._unstarted and (batch.ts_recv or 0) >= self._unstarted[each]:
+                # These orders would change a book that the sink has yet to be given.
+                each.offer(batch.select(_NOT_ORDERS))
+            else:
+                each.offer(batch)
+
+    def _books(self, outlet: Outlet) -> EventBatch | None:
+        """The books as they stand, dated so that a sink's `start` does not filter them out."""
+        books, start = self.channel.engine.refresh(), outlet.start
+        if books and start is not None and start <= self.channel.now and books.select(end=start):
+            return EventBatch.from_events(replace(e, ts_recv=max(start, e.ts_recv)) for e in books)
+        return books
 
     def _observe(self, batch: EventBatch) -> None:
         latency = max(0, time_ns() - (batch.ts_recv or 0))
@@ -72,19 +85,15 @@ class ChannelHost:
     def _approach_start(self, until: int | None) -> int | None:
         """Restate the books to each sink whose filter starts now; say how far to step next."""
         now = self.channel.now
-        while self._unstarted and self._unstarted[0][0] <= now:
-            start, outlet = self._unstarted[0]
-            books = self.channel.engine.refresh()
-            if books is None:
-                break
-            del self._unstarted[0]
-            if books:
-                stamped = (replace(event, ts_recv=max(start, event.ts_recv)) for event in books)
-                outlet.offer(EventBatch.from_events(stamped))
+        for outlet, start in list(self._unstarted.items()):
+            if start <= now and (books := self._books(outlet)) is not None:
+                del self._unstarted[outlet]
+                if books:
+                    outlet.offer(books)
         if not self._unstarted:
             return until
         # Past the start, in the middle of an exchange event: go on a packet at a time.
-        limit = max(self._unstarted[0][0], now + 1)
+        limit = max(min(self._unstarted.values()), now + 1)
         return limit if until is None else min(limit, until)
 
     def stop_if_unwanted(self) -> None:
@@ -101,7 +110,7 @@ class ChannelHost:
             if now >= outlet.due:
                 outlet.service()
             wanted = outlet.wants_books and not self._ended
-            if wanted and (books := self.channel.engine.refresh()) is not None:
+            if wanted and (books := self._books(outlet)) is not None:
                 outlet.restate(books)
 
     def finish(self, failed: bool = False) -> None:
@@ -111,12 +120,10 @@ class ChannelHost:
         self._ended = True
         try:
             if not (failed or self.channel.done) and (batch := self.channel.finish()):
-                self._events += len(batch)
-                for each in self._outlets:
-                    each.offer(batch)
+                self._offer(batch)
             for outlet in self.queued:
                 wanted = outlet.behind and not failed
-                outlet.finish(self.channel.engine.refresh() if wanted else None)
+                outlet.finish(self._books(outlet) if wanted else None)
         finally:
             self.channel.done = True
             self.channel.close()
