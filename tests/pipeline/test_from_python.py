@@ -104,3 +104,14 @@ def test_what_an_async_function_raises_reaches_the_caller(folder):
 
     with pytest.raises(KeyError):
         asyncio.run(pitfeed.run_async(CAPTURE, fail))
+
+
+def test_variables_mean_the_same_in_a_mapping_as_in_a_file(folder, monkeypatch):
+    monkeypatch.setenv("CHANNEL", "312")
+    monkeypatch.delenv("OUTPUT", raising=False)
+    pipeline = {"channels": [CAPTURE["channels"][0] | {"id": "${CHANNEL}"}]}
+    report = pitfeed.run(pipeline, {"kind": "jsonl", "path": "${OUTPUT:-a}-$${b}"})
+    assert list(report["channels"]) == ["312"]
+    assert (folder / "a-${b}").stat().st_size
+    with pytest.raises(pitfeed.InputError, match="variable OUTPUT is not set"):
+        pitfeed.run(pipeline | {"sinks": [{"kind": "jsonl", "path": "${OUTPUT}"}]})

@@ -15,6 +15,7 @@ from pitfeed.pipeline.channels import ChannelReader, Found
 from pitfeed.pipeline.files import Files
 from pitfeed.pipeline.model import MetricsSpec, Pipeline, RuntimeSpec, SinkSpec
 from pitfeed.pipeline.stages import Stage, as_mapping, read_sink
+from pitfeed.pipeline.variables import expand_all
 from pitfeed.plugin_host import Registry
 from pitfeed.sbe import Schemas
 
@@ -52,7 +53,7 @@ def load(
     """
     files, file = Files(), None
     if isinstance(source, Mapping):
-        document, reader = {"version": 1, **source}, Reader(Path.cwd())
+        document, reader = {"version": 1, **expand_all(source)}, Reader(Path.cwd())
     else:
         from pitfeed.pipeline.yaml_file import read_yaml
 
@@ -84,7 +85,7 @@ def load(
     listed, at = top.get("sinks", (None, Place("sinks")))
     listed = [] if listed is None else listed if isinstance(listed, list | tuple) else [listed]
     entries = [(each, at.item(index, each)) for index, each in enumerate(listed)]
-    entries += [(each, Place(f"added sink {count}")) for count, each in enumerate(sinks, 1)]
+    entries += [(expand_all(each), Place(f"added sink {n}")) for n, each in enumerate(sinks, 1)]
     on_ray = chosen.kind == "ray"
     named, ready = read_sinks(reader, registry, files, entries, channels.ids, on_ray=on_ray)
     finish(reader, files, report, file)

@@ -1,6 +1,5 @@
 """Reads a YAML file into mappings, lists and `Text` that knows its line, within fixed limits."""
 
-import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +10,7 @@ from ruamel.yaml.error import YAMLError
 
 from pitfeed.errors import InputError
 from pitfeed.options import Fault, Place, Text
+from pitfeed.pipeline.variables import expand
 from pitfeed.text_file import encoding_of, read_at_most
 
 MAX_BYTES = 256 * 1024
@@ -18,7 +18,6 @@ MAX_DEPTH = 20
 MAX_VALUES = 20_000
 """Counted with every alias expanded."""
 
-_VARIABLE = re.compile(r"\$\$\{|\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}|\$\{")
 # Inside {...} and [...], YAML would take the braces of ${NAME} for its own. Two private-use
 # characters stand in for them while it parses.
 _BRACES = re.compile(r"\$\{([\w:./@+=~-]*)\}")
@@ -78,27 +77,6 @@ def _explain(path: Path, text: str, error: Exception) -> str:
     return f"{path}:{line}: not valid YAML ({problem}): {hint}"
 
 
-def _expand(written: str, line: int, quoted: bool) -> Text:
-    problems = []
-
-    def value(found: re.Match[str]) -> str:
-        name, default = found.groups()
-        if found[0] == "$${":
-            return "${"
-        if name is None:
-            problems.append("write a variable as ${NAME}, and a literal ${ as $${")
-        elif default is not None:
-            return os.environ.get(name) or default
-        elif not os.environ.get(name):
-            state = "empty" if name in os.environ else "not set"
-            problems.append(f"the environment variable {name} is {state}: export {name}=...")
-        return os.environ.get(name or "", "")
-
-    text = Text(_VARIABLE.sub(value, written), line, quoted, written)
-    text.problem = "; ".join(problems) or None
-    return text
-
-
 class _Builder:
     def __init__(self, path: Path, stream: Iterator[Any]) -> None:
         self.faults: list[Fault] = []
@@ -144,7 +122,7 @@ class _Builder:
             written = event.value.replace(_OPEN, "{").replace(_CLOSE, "}")
             quoted = bool(event.style) or str(event.tag).endswith(":str")
             empty = not quoted and written in ("", "~")
-            value = None if empty else _expand(written, event.start_mark.line + 1, quoted)
+            value = None if empty else expand(written, event.start_mark.line + 1, quoted)
         elif isinstance(event, events.SequenceStartEvent):
             value = [self._node(item, depth + 1) for item in self._until_end()]
         else:
