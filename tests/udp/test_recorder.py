@@ -55,6 +55,7 @@ def test_data_reaches_the_file_without_a_close(tmp_path):
 
 def test_a_failed_write_is_reported_and_counted_and_a_later_file_is_tried(tmp_path):
     recording, now = open_recorder(tmp_path), time.time_ns()
+    assert recording.flush() is None
     (tmp_path / "310").rename(tmp_path / "moved")
     write(recording, now, now + 1)
     failures = []
@@ -106,3 +107,24 @@ def test_the_end_of_a_tcp_replay_has_a_fixed_form_and_damage_to_it_is_reported(t
     assert last_health(data) == ("replay_failed", "refused")
     for old, new in (b":9,", b":0,"), (b"refused", b"\xffefused"), (b'"first', b"[first"):
         assert "damaged" in last_health(data.replace(old, new))[1]
+
+
+def test_a_run_with_other_feeds_leaves_an_earlier_recording_its_config(tmp_path):
+    def record(ts, replay):
+        recording = open_recorder(tmp_path)
+        if replay:
+            recording.include_replay()
+        remark = recording.flush()
+        write(recording, ts)
+        recording.close()
+        return remark
+
+    assert record(1, replay=True) is None
+    config = (tmp_path / "310" / "config.xml").read_text()
+    assert record(2, replay=False).endswith(f"recording to {tmp_path / '310-2'}")
+    record(3, replay=False)
+    assert record(4, replay=True) is None
+    assert (tmp_path / "310" / "config.xml").read_text() == config
+    assert (tmp_path / "310-2" / "config.xml").read_text() != config
+    times = {f.name: sorted(p.name[-7] for p in f.glob("*.pcap")) for f in tmp_path.iterdir()}
+    assert times == {"310": ["1", "4"], "310-2": ["2", "3"]}

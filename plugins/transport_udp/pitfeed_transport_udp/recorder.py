@@ -7,8 +7,10 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from heapq import merge
+from itertools import count
 from operator import itemgetter
 from pathlib import Path
+from tempfile import TemporaryFile
 
 import msgspec
 
@@ -62,6 +64,11 @@ class _File:
                 self._file.close()
 
 
+def _needs_other_config(folder: Path, config: bytes) -> bool:
+    there = folder / "config.xml"
+    return there.exists() and there.read_bytes() != config and any(folder.glob("*.pcap*"))
+
+
 class Recorder:
     def __init__(
         self, options: RecordOptions, channel: ChannelConfig, endpoints: list[Endpoint]
@@ -72,11 +79,12 @@ class Recorder:
         self._addresses = {e.feed: (e.address, e.port) for e in endpoints if not e.standby}
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
+            TemporaryFile(dir=self._folder).close()
         except OSError as error:
             raise InputError(f"cannot record to {self._folder}: {error.strerror}") from None
         # The engine acts on which feeds there are, so a replay must be told of just these.
         self._connections = [Connection(f, port, ip) for f, (ip, port) in self._addresses.items()]
-        self._describe()
+        self._described = False
 
         self._disk = ThreadPoolExecutor(1, f"record {channel.id}")
         self._file: _File | None = None
@@ -89,9 +97,9 @@ class Recorder:
         self._written: deque[Path] = deque()
 
     def include_replay(self) -> None:
+        """Before the first write."""
         host, port = self._addresses[Feed.REPLAY] = REPLAY_ADDRESS
         self._connections.append(Connection(Feed.REPLAY, port, hosts=(host,)))
-        self._describe()
 
     def write(self, packets: Packets, notices: Sequence[tuple[object, int]] = ()) -> None:
         datagrams: Iterable[tuple[Feed, bytes, int]] = packets
@@ -122,6 +130,7 @@ class Recorder:
 
     def flush(self) -> str | None:
         """Pass on what is buffered. Return what has gone wrong since the last call."""
+        self._describe()
         self._hand_over()
         return self._failures.pop() if self._failures else None
 
@@ -133,10 +142,26 @@ class Recorder:
         self._disk.shutdown()
 
     def _describe(self) -> None:
-        described = msgspec.structs.replace(self._channel, connections=tuple(self._connections))
-        write_config(self._folder / "config.xml", [described])
+        """Write config.xml, in the first folder where no earlier recording needs another."""
+        if self._described:
+            return
+        self._described, usual, channel = True, self._folder, self._channel
+        described = ChannelConfig(channel.id, channel.label, connections=tuple(self._connections))
+        draft, numbers = usual / "config.xml.new", count(2)
+        try:
+            write_config(draft, [described])
+            while _needs_other_config(self._folder, draft.read_bytes()):
+                self._folder = usual.with_name(f"{usual.name}-{next(numbers)}")
+            self._folder.mkdir(exist_ok=True)
+            draft.replace(self._folder / "config.xml")
+        except (OSError, InputError) as error:
+            self._failures.append(f"the recording has no config.xml: {error}")
+        else:
+            if self._folder != usual:
+                self._failures.append(f"{usual} holds other feeds: recording to {self._folder}")
 
     def _rotate(self, ts_recv: int) -> _File:
+        self._describe()
         self._end_file()
         seconds, nanoseconds = divmod(ts_recv, 10**9)
         stamp = time.strftime("%Y%m%dT%H%M%S", time.gmtime(seconds))
