@@ -1,5 +1,7 @@
 """What can go wrong, split by whose fault it is."""
 
+import select
+
 
 class PitfeedError(Exception):
     """A failure whose message is all the user needs: shown with no traceback, exit status 1."""
@@ -11,3 +13,12 @@ class InputError(PitfeedError):
 
 class ProtocolError(PitfeedError):
     """The peer sent bytes that break the protocol."""
+
+
+def reader_left(error: BaseException) -> bool:
+    """Whether it is standard output that broke, as under `| head`, and not some other pipe."""
+    if not isinstance(error, BrokenPipeError):
+        return False
+    output = select.poll()
+    output.register(1, 0)
+    return bool(output.poll(0))

@@ -2,6 +2,7 @@ import json
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 
 import pytest
 
@@ -166,6 +167,47 @@ def test_a_signal_stops_a_run_with_status_0_and_a_report(folder, stop):
     report = json.loads((folder / "r").read_text())
     assert (process.returncode, report["stopped"]) == (0, True)
     assert report["sinks"]["jsonl"]["events"] == len(lines)
+
+
+SINKS = """
+import time, pitfeed
+
+class Stuck(pitfeed.Sink):
+    def write(self, batch):
+        print("stuck", flush=True)
+        time.sleep(600)
+
+class PeerGone(pitfeed.Sink):
+    def write(self, batch):
+        raise BrokenPipeError(32, "Broken pipe")
+"""
+
+
+def replay_into(folder, sink):
+    (folder / "mine.py").write_text(SINKS)
+    command = [sys.executable, "-m", "pitfeed", "replay", "demo.pcap", "--sink", sink]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def test_a_second_signal_gives_up_the_output_and_says_so(folder):
+    with replay_into(folder, "mine:Stuck") as process:
+        assert process.stdout.readline() == "stuck\n"
+        while process.poll() is None:
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(1.2)
+        assert "second signal: output may be missing" in process.stderr.read()
+    assert process.returncode == 1
+
+
+def test_a_broken_pipe_is_a_failure_unless_it_is_standard_output(folder):
+    with replay_into(folder, "mine:PeerGone") as process:
+        assert "sink mine:PeerGone failed: BrokenPipeError" in process.stderr.read()
+    assert process.returncode == 1
+    with replay_into(folder, "jsonl") as process:
+        process.stdout.close()
+        assert "pipe" not in process.stderr.read()
+    assert process.returncode == 0
 
 
 WATCHED = """

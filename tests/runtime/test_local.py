@@ -167,7 +167,7 @@ def test_an_output_that_cannot_be_opened_is_an_input_error(tmp_path):
 @pytest.mark.parametrize("placement", ["inline", "actor"])
 def test_sinks_hear_that_a_failed_live_channel_is_stale(tmp_path, placement):
     sink = journal(tmp_path / "a", placement=placement)
-    with pytest.raises(pitfeed.PitfeedError, match="the login was refused"):
+    with pytest.raises(pitfeed.PitfeedError, match="channel 310: the login was refused"):
         run(pipeline([channel(kind="Exchange", refuse_at=300)], [sink]))
     events = written(tmp_path / "a")
     (lost,) = health(events, "channel_lost")

@@ -38,8 +38,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (BrokenPipeError, KeyboardInterrupt):
         return 0
     except (PitfeedError, OSError) as error:
-        if isinstance(error.__cause__, BrokenPipeError):
-            return 0
         print(f"pitfeed: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     finally:

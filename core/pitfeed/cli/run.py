@@ -10,10 +10,12 @@ import msgspec
 from pitfeed import runtime
 from pitfeed.cli.arguments import PipelineFile, ReportFile
 from pitfeed.cli.progress import progress_bar
+from pitfeed.errors import PitfeedError
 from pitfeed.pipeline.files import share_pipes
 from pitfeed.pipeline.load import Plan, load
 from pitfeed.plugin_host import Registry
 from pitfeed.runtime import logs
+from pitfeed.runtime.control import Abandoned
 
 log = logging.getLogger("pitfeed")
 
@@ -43,6 +45,8 @@ def execute(plan: Plan, registry: Registry, report: Path | None) -> None:
 
             latest = runtime.run(share_pipes(plan.pipeline), progress=progress, registry=registry)
         _warn_of_empty_windows(plan, latest)
+    except Abandoned:
+        raise PitfeedError("stopped at once by a second signal: output may be missing") from None
     finally:
         # A run that failed is the one whose counters are wanted most.
         if report is not None and latest is not None:

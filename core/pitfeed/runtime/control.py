@@ -23,6 +23,10 @@ LAST_CHANCE_S = 5
 """After the stop timeout, for a slow sink to end its current batch and close."""
 
 
+class Abandoned(KeyboardInterrupt):
+    """A second signal ended the run before everything was flushed."""
+
+
 class Control:
     def __init__(
         self,
@@ -92,4 +96,4 @@ class Control:
             self._signalled = now
         elif now - self._signalled > 1:  # One stop often comes twice: to the process and its group.
             self._signalled = math.inf
-            raise KeyboardInterrupt
+            raise Abandoned

@@ -9,10 +9,12 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
+from pitfeed.errors import InputError, PitfeedError
 from pitfeed.runtime.channel import Channel
 from pitfeed.runtime.channel_host import LONGEST_WAIT_NS, ChannelHost
 from pitfeed.runtime.control import LAST_CHANCE_S, Control
 from pitfeed.runtime.delivery import Delivery, Receipt, Reply
+from pitfeed.runtime.logs import describe, traceback_of
 from pitfeed.runtime.outlet import InlineOutlet, Outlet, QueuedOutlet
 from pitfeed.runtime.plan import Plan, SinkPlan, load_schemas
 from pitfeed.runtime.sink_host import SinkHost
@@ -64,6 +66,16 @@ class _ThreadSink:
         self._worker.close()
         with suppress(TimeoutError):
             closed.result(LAST_CHANCE_S)
+
+
+def _blame(channel: int, error: Exception) -> Exception:
+    """Name the channel, except in a bug, whose traceback says more."""
+    if traceback_of(error):
+        return error
+    kind = InputError if isinstance(error, InputError) else PitfeedError
+    named = kind(f"channel {channel}: {describe(error)}")
+    named.__cause__ = error
+    return named
 
 
 def run_local(plan: Plan, registry: Registry, control: Control) -> None:
@@ -149,7 +161,7 @@ class _Local:
             if host.channel.done:
                 host.finish()
         except Exception as error:
-            self._board.fail(error)
+            self._board.fail(_blame(host.channel.id, error))
             self._failed.add(host.channel.id)
             host.finish(failed=True)
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pitfeed.batch import EventBatch
-from pitfeed.errors import InputError, PitfeedError
+from pitfeed.errors import InputError, PitfeedError, reader_left
 from pitfeed.runtime.delivery import EPOCH_BITS, Delivery, Receipt
 from pitfeed.runtime.logs import describe, traceback_of
 from pitfeed.runtime.roster import Books, Roster
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("pitfeed")
 
 FLUSH_INTERVAL_S = 0.25
+LONGEST_RETRY_S = 30
 
 
 class Memory(NamedTuple):
@@ -142,11 +143,13 @@ class SinkHost:
 
     def _retry(self, error: Exception, action: Callable[[], Any]) -> Any:
         policy = self._spec.on_error
-        hopeless = self._ready_made or isinstance(error, BrokenPipeError | InputError)
-        for attempt in range(0 if hopeless else policy.retries):
+        hopeless = self._ready_made or isinstance(error, InputError) or reader_left(error)
+        wait_s = policy.wait_ms / 1000
+        for _ in range(0 if hopeless else policy.retries):
             self._errors += 1
             self._log.warning("%s; trying again", describe(error), exc_info=traceback_of(error))
-            time.sleep(policy.wait_ms / 1000 * 2**attempt)
+            time.sleep(wait_s)
+            wait_s = max(wait_s, min(2 * wait_s, LONGEST_RETRY_S))
             try:
                 return action()
             except Exception as again:
@@ -163,7 +166,7 @@ class SinkHost:
             self._log.error("disabled after %s", describe(error), exc_info=traceback_of(error))
         else:
             self.state, self.failure = "failed", error
-            if not (self._ready_made or isinstance(error, BrokenPipeError)):
+            if not (self._ready_made or reader_left(error)):
                 kind = InputError if isinstance(error, InputError) else PitfeedError
                 self.failure = kind(f"sink {self.name} failed: {describe(error)}")
                 self.failure.__cause__ = error
