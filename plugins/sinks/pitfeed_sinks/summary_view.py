@@ -30,7 +30,7 @@ class View:
     def health(self, event: pitfeed.Health) -> None:
         line = Text.assemble(
             (f"{_time(event.ts_recv):%H:%M:%S.%f}"[:-3] + f"  {event.channel}  ", "dim"),
-            (f"{_printable(event.kind):<16} ", "bold magenta"),
+            (f"{_printable(event.kind):<23} ", "bold magenta"),
             _printable(event.detail),
         )
         self._console.print(line, soft_wrap=True)
