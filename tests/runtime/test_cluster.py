@@ -207,6 +207,31 @@ def test_a_killed_node_takes_channels_and_sinks_with_it_and_all_come_back(nodes,
 
 
 @isolated
+def test_a_restarted_sink_does_not_wait_for_a_finished_channel_that_died(nodes, tmp_path):
+    gate, path = release(tmp_path / "gate", 0), tmp_path / "a"
+    channels = [channel(310), channel(311, gate=gate)]
+    with Background(pipeline(channels, [journal(path)], "ray", MetricsSpec(port=0))) as r:
+        r.until(lambda report: report["channels"]["310"]["state"] == "done")
+        wait_for(lambda: written(path) == expected())
+        at, unsettled = {"channel": "310", "sink": "a"}, ("queue_events", "unacknowledged_bytes")
+        wait_for(lambda: not any(scrape(r.report)(name, **at) for name in unsettled))
+        kill(r, "channel 310", "sink a")
+        r.until(lambda report: report["sinks"]["a"]["restarts"])
+        release(gate, ALL)
+        assert r.result()["channels"]["310"]["restarts"] == 0
+    assert (written(path), written(path, 311)) == (expected(), expected(311))
+
+
+@isolated
+def test_an_inline_sink_hears_of_a_crash_before_the_restart(nodes, tmp_path):
+    sink = journal(tmp_path / "a", placement="inline")
+    with Background(pipeline([channel(kind="Exchange", crash_at=300)], [sink], "ray")) as running:
+        running.until(lambda report: report["channels"]["310"]["restarts"])
+    batches = entries(tmp_path / "a", 310)
+    assert_told_stale([e for pid, _, events in batches if pid == batches[0][0] for e in events])
+
+
+@isolated
 def test_a_slow_sink_blocks_a_replay_and_drops_from_a_live_channel(nodes, tmp_path):
     stall, slow = tmp_path / "stall", tmp_path / "slow"
     stall.touch()

@@ -203,12 +203,13 @@ class ChannelActor(_Actor):
         except PitfeedError as error:
             failure = error  # Such as a refused login, which a restart would only repeat.
         except BaseException:
+            self._interrupt_inline()  # Now, since the restart may be half a minute away.
             channel.close()
             raise
         host.finish(failed=failure is not None)
+        if failure is not None:
+            self._interrupt_inline()
         for sink in self._inline.values():
-            if failure is not None:
-                sink.interrupt(channel.id, (sink.written[channel.id] >> EPOCH_BITS) + 1)
             sink.close()
         # Until the driver ends the actor, a sink may yet die and need its batches again.
         while True:
@@ -218,6 +219,12 @@ class ChannelActor(_Actor):
                 for outlet in host.queued:
                     outlet.service(0.005)
                 time.sleep(0 if host.queued else STATUS_INTERVAL_S)
+
+    def _interrupt_inline(self) -> None:
+        channel = self._channel.id
+        for sink in self._inline.values():
+            sink.interrupt(channel, (sink.written[channel] >> EPOCH_BITS) + 1)
+            sink.tick()
 
     def _tick(self, host: ChannelHost, failure: PitfeedError | None = None) -> None:
         while self._new_links:

@@ -258,7 +258,8 @@ class SinkMember(Member):
                     continue
                 epochs[member.spec.id] += 1
             if member.finished:
-                finals[member.spec.id] = outlet.final or 0
+                # What is acknowledged needs no waiting for, and its channel may be gone for good.
+                finals[member.spec.id] = 0 if outlet.settled else outlet.final or 0
         if self.crew.control.overdue():
             self.crew.control.abandon(self.plan.name)
             self._cut_short = True
