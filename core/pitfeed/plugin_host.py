@@ -172,6 +172,9 @@ def defect(stage: str, cls: Any) -> str | None:
         return f"is not a subclass of pitfeed.{base}"
     if inspect.isabstract(cls):
         return f"does not define {', '.join(sorted(vars(cls)['__abstractmethods__']))}"
+    for name in dir(getattr(import_module("pitfeed"), base)):
+        if inspect.iscoroutinefunction(getattr(cls, name, None)):
+            return f"defines {name} with `async`, but nothing would await it"
     options = getattr(cls, "Options", None)
     if not isinstance(options, type) or not issubclass(options, msgspec.Struct):
         return "has Options that are not a msgspec.Struct"

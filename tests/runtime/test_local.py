@@ -1,7 +1,9 @@
 import logging
+import sys
 import threading
 
 import pytest
+from msgspec.structs import replace
 
 import pitfeed
 from pitfeed.pipeline.model import ErrorSpec, Filter, SinkSpec
@@ -150,6 +152,44 @@ def test_a_ready_made_sink_raises_its_own_error():
     with pytest.raises(KeyError, match="mine"):
         run(pipeline([channel()]), sinks=[angry, other])
     assert angry.closed == other.closed == 1
+
+
+class Quitter(pitfeed.Sink):
+    def write(self, batch):
+        sys.exit(0)
+
+
+def test_a_sink_that_exits_has_failed():
+    sink = SinkSpec(f"{__name__}:Quitter", name="a", on_error=ErrorSpec(**QUICKLY))
+    with pytest.raises(pitfeed.PitfeedError, match="sink a failed: SystemExit"):
+        run(pipeline([channel()], [sink]))
+
+
+@pytest.mark.parametrize("counters", [{"last": "ESH5"}, {"state": 1}, {7: 1}, 7])
+def test_a_sinks_bad_counters_do_not_spoil_the_run_or_its_report(counters):
+    keep = Keep()
+    keep.counters = lambda: counters
+    report = run(pipeline([channel()]), sinks=[keep])["sinks"]["Keep"]
+    assert report == run(pipeline([channel()]), sinks=[Keep()])["sinks"]["Keep"]
+
+
+class Unawaited(pitfeed.Sink):
+    async def write(self, batch):
+        pass
+
+
+def test_an_async_sink_is_refused():
+    with pytest.raises(pitfeed.InputError, match="defines write with `async`"):
+        run(pipeline([channel()], [SinkSpec(f"{__name__}:Unawaited")]))
+
+
+def test_only_a_replay_client_goes_under_recovery_and_nowhere_else():
+    client = {"kind": "tcp_replay", "hosts": "127.0.0.1", "port": 1}
+    with pytest.raises(pitfeed.InputError, match="put it under `recovery`"):
+        pitfeed.run({"channels": [{"id": 310, "transport": client}]})
+    exchange = channel(kind="Exchange")
+    with pytest.raises(pitfeed.InputError, match="cannot replay packets"):
+        run(pipeline([replace(exchange, tcp_replay=exchange.transport)]))
 
 
 def test_a_bad_input_leaves_an_existing_output_alone(tmp_path):

@@ -243,6 +243,8 @@ class ChannelReader:
         return ChannelSpec(config, actor=entry.actor, **specs)
 
     def _check(self, transport: Stage, config: ChannelConfig) -> None:
+        if getattr(transport.cls, "feeds", None) == {Feed.REPLAY}:
+            self._reader.fault(transport.place, "this only fills gaps: put it under `recovery`")
         hint = ""
         if self._configs is not None and config.id not in self._configs:
             hint = f" (cme_config lists {', '.join(map(str, sorted(self._configs)))})"

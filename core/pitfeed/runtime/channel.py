@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from pitfeed.batch import EventBatch
 from pitfeed.engine.engine import Engine
+from pitfeed.errors import InputError
 from pitfeed.feeds import Feed, Join, Replay, ReplayEnded, Request
 from pitfeed.packets import Packets
 from pitfeed.runtime.scan import Backlog
@@ -43,6 +44,8 @@ class Channel:
             if spec.tcp_replay:
                 replay: Transport = build("transport", spec.tcp_replay, spec.config, schemas)
                 self._replay = replay
+                if Feed.REPLAY not in replay.feeds:
+                    raise InputError(f"tcp_replay: {spec.tcp_replay.kind} cannot replay packets")
                 feeds |= replay.feeds
                 self.transport.request(Join(Feed.REPLAY))
             self.engine = Engine(

@@ -21,7 +21,9 @@ _MOST_KEPT = 1000
 
 
 def describe(error: BaseException) -> str:
-    return str(error) if isinstance(error, PitfeedError) else f"{type(error).__name__}: {error}"
+    if isinstance(error, PitfeedError):
+        return str(error)
+    return f"{type(error).__name__}: {error}".removesuffix(": ")
 
 
 def traceback_of(error: BaseException) -> BaseException | None:

@@ -24,6 +24,19 @@ log = logging.getLogger("pitfeed")
 
 FLUSH_INTERVAL_S = 0.25
 LONGEST_RETRY_S = 30
+_FAULTS = Exception, SystemExit  # A sink's `sys.exit()` must not pass for a finished run.
+_TAKEN = {
+    "state",
+    "events",
+    "errors",
+    "discarded",
+    "restated",
+    "dropped",
+    "queued",
+    "restarts",
+    "up",
+}
+"""The host's own names in the report and the metrics."""
 
 
 class Memory(NamedTuple):
@@ -54,7 +67,7 @@ class SinkHost:
         self._rosters = {c: Roster(c, books.get(c)) for c in plan.unrepeatable}
         self._events = self._errors = self._discarded = self._unacknowledged_bytes = 0
         self._flush_due = 0.0
-        self._complete = False
+        self._complete = self._miscounted = False
         self._closed_counters: Counter[str] = Counter()
         self._sink: Sink | None = plan.instance
         if plan.instance is None:
@@ -62,8 +75,8 @@ class SinkHost:
             self._options = registry.options("sink", plan.spec.kind, plan.spec.options)
             try:
                 self._sink = (self._class.reopen if memory else self._class)(self._options)
-            except Exception as error:
-                self._log.debug("could not open", exc_info=True)
+            except _FAULTS as error:
+                self._show_bug(error)
                 kind = InputError if isinstance(error, InputError | OSError) else PitfeedError
                 raise kind(f"sink {plan.name}: {describe(error)}") from error
 
@@ -73,7 +86,7 @@ class SinkHost:
         if sink is not None:
             try:
                 sink.write(batch)
-            except Exception as error:
+            except _FAULTS as error:
                 self._retry(error, lambda: sink.write(batch))
         channel = batch.channel
         self.written[channel] = batch.number
@@ -121,7 +134,7 @@ class SinkHost:
         if (sink := self._sink) is not None:
             try:
                 safe = sink.flush() is not False
-            except Exception as error:
+            except _FAULTS as error:
                 safe = self._retry(error, sink.flush) is not False
         if over and not safe:
             # The channels cannot keep everything until the sink chooses to finish its file.
@@ -138,26 +151,26 @@ class SinkHost:
         if self.state == "running":
             try:
                 self._sink = self._class.reopen(self._options)
-            except Exception as error:
+            except _FAULTS as error:
                 self._sink = self._retry(error, lambda: self._class.reopen(self._options))
 
-    def _retry(self, error: Exception, action: Callable[[], Any]) -> Any:
+    def _retry(self, error: BaseException, action: Callable[[], Any]) -> Any:
         policy = self._spec.on_error
         hopeless = self._ready_made or isinstance(error, InputError) or reader_left(error)
         wait_s = policy.wait_ms / 1000
         for _ in range(0 if hopeless else policy.retries):
             self._errors += 1
-            self._log.warning("%s; trying again", describe(error), exc_info=traceback_of(error))
+            self._log.warning("%s; trying again", describe(error))
             time.sleep(wait_s)
             wait_s = max(wait_s, min(2 * wait_s, LONGEST_RETRY_S))
             try:
                 return action()
-            except Exception as again:
+            except _FAULTS as again:
                 error = again
         self._give_up(error)
         return None
 
-    def _give_up(self, error: Exception) -> None:
+    def _give_up(self, error: BaseException) -> None:
         self._errors += 1
         if self.state != "running":
             return
@@ -167,18 +180,35 @@ class SinkHost:
         else:
             self.state, self.failure = "failed", error
             if not (self._ready_made or reader_left(error)):
+                self._show_bug(error)
                 kind = InputError if isinstance(error, InputError) else PitfeedError
                 self.failure = kind(f"sink {self.name} failed: {describe(error)}")
                 self.failure.__cause__ = error
         self._release()
+
+    def _show_bug(self, error: BaseException) -> None:
+        if traceback_of(error):
+            self._log.error("%s", describe(error), exc_info=error)
+
+    def _counters(self, sink: Sink) -> dict[str, int]:
+        try:
+            counters = dict(sink.counters() or {})
+            for name, count in counters.items():
+                if name in _TAKEN or not (isinstance(name, str) and isinstance(count, int | float)):
+                    raise PitfeedError(f"{name!r} is not a number, or the host has that name")
+        except _FAULTS as error:
+            if not self._miscounted:
+                self._log.warning("its counters are left out: %s", describe(error))
+            self._miscounted, counters = True, {}
+        return counters
 
     def _release(self) -> None:
         sink, self._sink = self._sink, None
         if sink is not None:
             try:
                 sink.close()
-                self._closed_counters.update(sink.counters())
-            except Exception as error:
+                self._closed_counters.update(self._counters(sink))
+            except _FAULTS as error:
                 self._give_up(error)
 
     def close(self) -> None:
@@ -201,10 +231,7 @@ class SinkHost:
     def status(self) -> SinkStatus:
         own = self._closed_counters.copy()
         if self._sink is not None:
-            try:
-                own.update(self._sink.counters())
-            except Exception as error:
-                self._log.warning("counters failed: %s", describe(error))
+            own.update(self._counters(self._sink))
         return SinkStatus(
             self.state,
             {**own, "events": self._events, "errors": self._errors, "discarded": self._discarded},

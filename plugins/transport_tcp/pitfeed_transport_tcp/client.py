@@ -80,5 +80,6 @@ class Client(ABC):
     def _quote(self, text: str) -> str:
         """A peer's words, fit for a log: it might repeat a credential or send escape codes."""
         for secret in self._secrets:
-            text = text.replace(secret.reveal().strip(), "***")
+            if (word := secret.reveal().strip()) != "CME":  # The default password is no secret.
+                text = text.replace(word, "***")
         return repr(text.strip())
