@@ -1,6 +1,6 @@
 """The check made at every event."""
 
-from bisect import bisect_left, bisect_right
+from bisect import bisect_right
 from collections import Counter, defaultdict
 
 from pitfeed.simulator import TrueBook
@@ -37,7 +37,7 @@ class Oracle:
             self.touched[event.epoch, event.seq].update(event.books)
         lost = [packet.ts_send for packet in truth.packets if packet.lost]
         self.last_loss = max(lost, default=2**63)
-        self.sent = sorted(self.epochs)
+        self.event_epochs = {event.ts_event: event.epoch for event in truth.events}
         self.epoch, self.sequenced, self.standing = 0, False, (0, 0)
         self.books = {}
         self.orders = defaultdict(dict)
@@ -60,7 +60,7 @@ class Oracle:
                 self.epoch, self.sequenced = self.epochs[event.ts_send], True
             elif not self.sequenced and event.type in ("book", "order"):
                 # A snapshot stands alone, at its own time.
-                self.epoch = self.epochs[self.sent[bisect_left(self.sent, event.ts_event)]]
+                self.epoch = self.event_epochs.get(event.ts_event, self.epoch)
             if event.type == "book":
                 self.books[event.security_id, event.book] = event
                 self.check_levels(event, event.seq, event.ts_event)

@@ -20,7 +20,7 @@ ctypedef const uint8_t* Row
 cdef enum:
     DEPTH = 10
     BLOCK = 128  # Records are read once for each column, so they go in blocks that stay in cache.
-    NEVER = -2  # The null of a field that has none.
+    NO_NULL = -2  # The null of a field that has none.
     UNSEEN = -1
 
 FLAT_LEVELS = DEPTH
@@ -41,27 +41,27 @@ cdef dict describe():
     cdef Level level
     cdef Fill fill
     return {
-        "channel": (0, 4, NEVER),
-        "security_id": (OFFSET(h, h.security_id), 4, NEVER),
-        "seq": (OFFSET(h, h.seq), 4, NEVER),
-        "symbol": (OFFSET(h, h.symbol), 4, NEVER),
+        "channel": (0, 4, NO_NULL),
+        "security_id": (OFFSET(h, h.security_id), 4, NO_NULL),
+        "seq": (OFFSET(h, h.seq), 4, NO_NULL),
+        "symbol": (OFFSET(h, h.symbol), 4, NO_NULL),
         "ts_event": (OFFSET(h, h.ts_event), 8, NULL64),
         "ts_send": (OFFSET(h, h.ts_send), 8, NULL64),
         "ts_recv": (OFFSET(h, h.ts_recv), 8, NULL64),
-        "state": (OFFSET(h, h.state), 1, NEVER),
-        "action": (OFFSET(h, h.action), 1, NEVER),
-        "side": (OFFSET(h, h.side), 1, NEVER),
-        "kind": (OFFSET(h, h.kind), 1, NEVER),
-        "snapshot": (OFFSET(h, h.snapshot), 1, NEVER),
-        "last": (OFFSET(h, h.last), 1, NEVER),
-        "book.book": (OFFSET(h, h.kind), 1, NEVER),
-        "book.bid_levels": (OFFSET(b, b.bids), 4, NEVER),
-        "book.ask_levels": (OFFSET(b, b.asks), 4, NEVER),
+        "state": (OFFSET(h, h.state), 1, NO_NULL),
+        "action": (OFFSET(h, h.action), 1, NO_NULL),
+        "side": (OFFSET(h, h.side), 1, NO_NULL),
+        "kind": (OFFSET(h, h.kind), 1, NO_NULL),
+        "snapshot": (OFFSET(h, h.snapshot), 1, NO_NULL),
+        "last": (OFFSET(h, h.last), 1, NO_NULL),
+        "book.book": (OFFSET(h, h.kind), 1, NO_NULL),
+        "book.bid_levels": (OFFSET(b, b.bids), 4, NO_NULL),
+        "book.ask_levels": (OFFSET(b, b.asks), 4, NO_NULL),
         "order.order_id": (OFFSET(o, o.order_id), 8, <int64_t>NULL_ID),
         "order.priority": (OFFSET(o, o.priority), 8, <int64_t>NULL_ID),
         "order.price": (OFFSET(o, o.price), 8, NULL64),
         "order.size": (OFFSET(o, o.size), 8, NULL64),
-        "trade.aggressor": (OFFSET(h, h.side), 1, NEVER),
+        "trade.aggressor": (OFFSET(h, h.side), 1, NO_NULL),
         "trade.price": (OFFSET(t, t.price), 8, NULL64),
         "trade.size": (OFFSET(t, t.size), 8, NULL64),
         "trade.trade_id": (OFFSET(t, t.trade_id), 8, NULL64),
@@ -192,7 +192,7 @@ cdef class Column:
         self.nulls += 1
         return 0
 
-    cdef int32_t look_up(self, Py_ssize_t code) except? NEVER:
+    cdef int32_t look_up(self, Py_ssize_t code) except? NO_NULL:
         """The place of a code's word, or NULL32 if it has none."""
         cdef int32_t* places
         cdef Py_ssize_t codes = max(code + 1, len(self.words))
