@@ -115,6 +115,14 @@ def choose(
         raise InputError(
             f"{name}: DataMine files with no channel prefix cannot be merged with other captures"
         )
+    if any(
+        _unlabelled(each) and each.role == "incremental" and each.resumptions > 1
+        for each in traffic
+    ):
+        raise InputError(
+            f"{name}: these DataMine records mix several channels, and have no channel prefix to "
+            "tell them apart: replay each channel's files by themselves"
+        )
 
     known = dict(config or {})
     channels = {channel.id: channel for channel in known.values() if traffic_of(channel, traffic)}

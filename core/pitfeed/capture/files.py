@@ -9,15 +9,18 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
+from io import FileIO
 from typing import TYPE_CHECKING
 
-from pitfeed.capture.forms import HEAD_BYTES, DamagedCapture, NotACapture
+from pitfeed.capture.forms import HEAD_BYTES, Companion, NotACapture
 from pitfeed.capture.source import BLOCK_BYTES, DiskFile, PlainSource, Source, Stream
 from pitfeed.errors import InputError
 
 if TYPE_CHECKING:
     from pathlib import Path
     from zipfile import ZipFile, ZipInfo
+
+    from pitfeed.capture.sharing import Sharing
 
 Paths = Iterable[str | os.PathLike[str]]
 Warn = Callable[[str], object]
@@ -31,6 +34,8 @@ _drained: set[tuple[int, int]] = set()
 
 
 class CaptureFile:
+    sharing: Sharing | None = None
+
     def __init__(self, path: str) -> None:
         self.path = path
         self.name = _copy_names.get(path, path)
@@ -44,9 +49,18 @@ class CaptureFile:
         stream = self.stream(brief=True)
         if brief:
             return Source(stream)
-        if stream.compressions:
+        if not stream.compressions and not isinstance(self, ZipMember):
+            return PlainSource(stream, DiskFile(self.path), mapped)
+        if self.sharing is None:
             return Source(self.stream())
-        return PlainSource(stream, DiskFile(self.path), mapped)
+        status = os.stat(self.path)
+        version = self.identity, status.st_ino, status.st_size, status.st_mtime_ns
+        stream.blocks = self.sharing.blocks(stream, version, self.stream)
+        return Source(stream)
+
+    @property
+    def identity(self) -> object:
+        return self.path
 
 
 class ZipMember(CaptureFile):
@@ -75,8 +89,9 @@ class ZipMember(CaptureFile):
 
         return Stream(self.name, read, HEAD_BYTES if brief else BLOCK_BYTES)
 
-    def open(self, brief: bool = False, mapped: bool = True) -> Source:
-        return Source(self.stream(brief))
+    @property
+    def identity(self) -> object:
+        return self.path, self._member.header_offset
 
 
 class CutZip(CaptureFile):
@@ -84,9 +99,6 @@ class CutZip(CaptureFile):
 
     def stream(self, brief: bool = False) -> Stream:
         return Stream(self.name, DiskFile(self.path).read, first_zip_member=True)
-
-    def open(self, brief: bool = False, mapped: bool = True) -> Source:
-        return Source(self.stream())
 
 
 class Pipe(CaptureFile):
@@ -96,11 +108,7 @@ class Pipe(CaptureFile):
         self.path = path
         self.name = _name(path)
         self.size = None
-        if identity in _drained:
-            raise InputError(f"{self.name} can be read only once: save it to a file first")
-        _drained.add(identity)
-        standard = path == STANDARD_INPUT
-        self.file = open(sys.stdin.fileno() if standard else path, "rb", 0, closefd=not standard)  # noqa: SIM115
+        self.file = _open_once(path, identity)
         self._stream = Stream(self.name, partial(os.read, self.file.fileno()))
 
     def stream(self, brief: bool = False) -> Stream:
@@ -111,7 +119,7 @@ class Pipe(CaptureFile):
 
 
 def find_files(paths: Paths, warn: Warn, *, check: bool = True) -> list[CaptureFile]:
-    """Every capture once. Other files are an error if named, and skipped if merely found.
+    """Every capture once. What else is found beside them is skipped, with a warning for each kind.
 
     Without `check`, files of any kind are returned.
     """
@@ -124,33 +132,41 @@ def find_files(paths: Paths, warn: Warn, *, check: bool = True) -> list[CaptureF
             return [pipe]
         _copies[identity] = _copy(pipe.name, pipe.stream().blocks)  # A zip is read from its end.
     files: list[CaptureFile] = []
-    seen = set()
+    skipped: list[NotACapture] = []
+    seen: set[str] = set()
     for name in rereadable(names):
-        found = []
-        for path in _expand(name):
-            if (real := os.path.realpath(path)) not in seen:
-                found += _unpacked(path)
+        found, faults = len(files), []
+        for path in _expand(name, warn):
+            if (real := os.path.realpath(path)) in seen:
+                continue
             seen.add(real)
-        faults = []
-        for file in found:
-            try:
-                if check:
-                    file.open(brief=True)
-                files.append(file)
-            except (NotACapture, DamagedCapture) as fault:
-                # A recorder that was stopped leaves an empty file behind its last.
-                if isinstance(fault, DamagedCapture) and "cut short" not in str(fault):
-                    raise
-                faults.append((file, fault))
-        if faults and len(faults) == len(found) and not (len(names) > 1 and found[0].size == 0):
-            if len(faults) == 1:
-                raise faults[0][1]
-            raise InputError(f"{name} holds no capture: {faults[0][1]}, and so on")
-        for _, skipped in faults:
-            warn(f"skipped: {skipped}")
+            for file in _unpacked(path):
+                try:
+                    if check:
+                        file.open(brief=True)
+                    files.append(file)
+                except NotACapture as fault:
+                    faults.append(fault)
+        # The shell's `day/*` names companions too, but any other file was meant to be read.
+        if len(files) == found and not all(isinstance(each, Companion) for each in faults):
+            raise _no_capture(name, faults)
+        skipped += faults
     if not files:
-        raise InputError(f"{', '.join(names)}: every file is empty")
+        raise _no_capture(names[0], skipped)
+    kinds: dict[str, list[NotACapture]] = {}
+    for each in skipped:
+        kinds.setdefault(each.what, []).append(each)
+    for first, *more in kinds.values():
+        verb = "skipped" if isinstance(first, Companion) else "not read"
+        warn(f"{verb}: {first}" + (f" (and {len(more):,} more like it)" if more else ""))
     return files
+
+
+def _no_capture(name: str, faults: list[NotACapture]) -> InputError:
+    # Say what is wrong with the likeliest capture, not with a checksum file.
+    first = min(faults, key=lambda each: isinstance(each, Companion))
+    more = f"{name} holds no capture: {first}, and so on"
+    return InputError(more if len(faults) > 1 else str(first))
 
 
 def rereadable(paths: Paths) -> list[str]:
@@ -159,17 +175,9 @@ def rereadable(paths: Paths) -> list[str]:
     for name in _strings(paths):
         if identity := _pipe(name):
             if identity not in _copies:
-                if identity in _drained:
-                    raise InputError(
-                        f"{_name(name)} can be read only once: save it to a file first"
-                    )
-                standard = name == STANDARD_INPUT
-                with open(
-                    sys.stdin.fileno() if standard else name, "rb", closefd=not standard
-                ) as pipe:
-                    _copies[identity] = _copy(
-                        _name(name), iter(partial(pipe.read, BLOCK_BYTES), b"")
-                    )
+                with _open_once(name, identity) as pipe:
+                    blocks = iter(partial(pipe.read, BLOCK_BYTES), b"")
+                    _copies[identity] = _copy(_name(name), blocks)
             name = _copies[identity]
         names.append(name)
     return names
@@ -182,7 +190,7 @@ def expand(paths: Paths) -> list[Path]:
     found: list[Path] = []
     for name in _strings(paths):
         with suppress(InputError):
-            found += map(Path, _expand(name))
+            found += map(Path, _expand(name, lambda warning: None))
     return found
 
 
@@ -211,6 +219,17 @@ def _pipe(path: str) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
+def _open_once(path: str, identity: tuple[int, int]) -> FileIO:
+    if identity in _drained:
+        raise InputError(f"{_name(path)} can be read only once: save it to a file first")
+    _drained.add(identity)
+    if path != STANDARD_INPUT:
+        return FileIO(path)
+    if sys.stdin.isatty():
+        raise InputError("standard input is a terminal: pipe a capture in, or name a file")
+    return FileIO(sys.stdin.fileno(), closefd=False)
+
+
 def _copy(name: str, blocks: Iterator[bytes]) -> str:
     import tempfile
 
@@ -233,24 +252,43 @@ def _remove(path: str, owner: int) -> None:
             os.remove(path)
 
 
-def _expand(name: str) -> list[str]:
+def _expand(name: str, warn: Warn) -> list[str]:
     if os.path.isfile(name):
         return [name]
     import glob
 
-    matches = (
-        [name] if os.path.exists(name) else glob.glob(os.path.expanduser(name), recursive=True)
-    )
+    pattern = os.path.expanduser(name)
+    matches = [name if os.path.exists(name) else pattern]
+    if glob.has_magic(name) and not os.path.exists(matches[0]):
+        matches = glob.glob(pattern, recursive=True)
     if not matches:
-        raise InputError(f"{name}: no {'file matches' if glob.has_magic(name) else 'such file'}")
-    paths = []
-    for match in matches:
-        inside = os.path.join(glob.escape(match), "**")
-        paths += glob.glob(inside, recursive=True) if os.path.isdir(match) else [match]
-    files = sorted(filter(os.path.isfile, paths))
+        raise InputError(f"{name}: no file matches")
+    faults: list[str] = []
+    files = sorted(_walk(matches, set(), faults))
     if not files:
-        raise InputError(f"{name} holds no files")
+        raise InputError(faults[0] if faults else f"{name} holds no files")
+    if faults:
+        more = f" (and {len(faults) - 1:,} more)" if faults[1:] else ""
+        warn(f"not read: {faults[0]}{more}")
     return files
+
+
+def _walk(paths: Iterable[str], folders: set[object], faults: list[str]) -> Iterator[str]:
+    """Unlike `glob`, it tells of broken links and closed folders, and enters no folder twice."""
+    for path in sorted(paths):
+        try:
+            status = os.stat(path)
+            if stat.S_ISREG(status.st_mode):
+                yield path
+            elif stat.S_ISDIR(status.st_mode) and (status.st_dev, status.st_ino) not in folders:
+                folders.add((status.st_dev, status.st_ino))
+                shown = [os.path.join(path, each) for each in os.listdir(path) if each[0] != "."]
+                yield from _walk(shown, folders, faults)
+        except OSError as error:
+            cause = error.strerror
+            if isinstance(error, FileNotFoundError):
+                cause = "a link to nothing" if os.path.islink(path) else "no such file"
+            faults.append(f"{path}: {cause}")
 
 
 def _unpacked(path: str) -> list[CaptureFile]:

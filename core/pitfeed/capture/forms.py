@@ -27,7 +27,16 @@ class Kind(IntEnum):
 
 
 class NotACapture(InputError):
-    pass
+    def __init__(self, name: str, what: str, detail: str = "") -> None:
+        super().__init__(name, what, detail)
+        self.what = what
+
+    def __str__(self) -> str:
+        return "{} is {}{}".format(*self.args)
+
+
+class Companion(NotACapture):
+    """A kind of file that lies beside captures, and hides no packets."""
 
 
 class DamagedCapture(InputError):
@@ -42,22 +51,28 @@ _COMPRESSIONS = {
     "bzip2": rb"BZh[1-9]1AY&SY",
     "zip": rb"PK\x03\x04|PK\x05\x06",
 }
-_LOOKALIKES = {
-    rb"(\xef\xbb\xbf)?([^\n\x00]{0,200}[\x01|])?35=d[\x01|]": "a definition file such as "
-    "secdef.dat, not a capture: pass it as definitions",
-    rb"(\xef\xbb\xbf)?([^\n\x00]{0,200}[\x01|])?35=\w+[\x01|]": "FIX text, as in DataMine's market "
-    "depth files, which holds no MDP 3.0 packets: use the packet capture (PCAP) data set",
-    rb"(\xef\xbb\xbf)?\s*<|\xff\xfe<\x00": "XML or HTML, not a capture",
+_FIX = rb"(\xef\xbb\xbf)?([^\n\x00]{0,200}[\x01|])?35="
+_UNREADABLE = {
+    _FIX + rb"(?!d\W)\w+[\x01|]": "FIX text, as in DataMine's market depth files, which holds no "
+    "MDP 3.0 packets: use the packet capture (PCAP) data set",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype )?html": "a web page, not a capture: did a download fail?",
     rb"version https://git-lfs": "a Git LFS pointer: fetch the capture with `git lfs pull`",
     rb".{257}ustar": "a tar archive: unpack it first",
     rb"\x04\x22\x4d\x18": "compressed with LZ4: pipe it in with `lz4 -dc FILE | pitfeed ... -`",
     rb"7z\xbc\xaf|Rar!": "a 7-Zip or RAR archive: unpack it first",
     rb"PK\x03\x04": "a zip archive inside another archive or compression: unpack it first",
-    rb"DBN[\x01-\x09]": "in Databento's DBN format, which holds no MDP 3.0 packets",
-    rb"PAR1": "a Parquet file, not a capture",
     rb"\x34\xcd\xb2\xa1|snoop\x00|GMBU": "in a capture format other than pcap and pcapng: convert "
     "it with `editcap -F pcapng`",
-    rb"[\t\r\n -~]+\Z": "text, not a capture",
+}
+_COMPANIONS = {
+    rb"\Z": "empty",  # As a recorder that was stopped leaves behind its last file.
+    _FIX + rb"d[\x01|]": "a definition file such as secdef.dat, not a capture: pass it as "
+    "definitions",
+    rb"(\xef\xbb\xbf)?\s*<[?!a-zA-Z]|\xff\xfe<\x00": "XML, not a capture",
+    rb"DBN[\x01-\x09]": "in Databento's DBN format, which holds no MDP 3.0 packets",
+    rb"PAR1": "a Parquet file, not a capture",
+    rb"%PDF-": "a PDF document, not a capture",
+    rb"([\t\r\n -~]|[\xc2-\xf4][\x80-\xbf]{0,3})+\Z": "text, not a capture",
 }
 
 
@@ -74,14 +89,12 @@ def form_of(name: str, head: bytes) -> Form:
         length = int.from_bytes(head[prefix - 2 : prefix], "little")
         if _starts_packet(head[prefix:], length):
             return form
-    if not head:
-        raise NotACapture(f"{name} is empty")
-    for pattern, what in _LOOKALIKES.items():
-        if re.match(pattern, head, re.DOTALL):
-            raise NotACapture(f"{name} is {what}")
-    raise NotACapture(
-        f"{name} is not pcap, pcapng or DataMine's binary: it starts with {head[:8].hex(' ')}"
-    )
+    for fault, kinds in (NotACapture, _UNREADABLE), (Companion, _COMPANIONS):
+        for pattern, what in kinds.items():
+            if re.match(pattern, head, re.DOTALL):
+                raise fault(name, what)
+    start = f": it starts with {head[:8].hex(' ')}"
+    raise NotACapture(name, "not pcap, pcapng or DataMine's binary", start)
 
 
 def _starts_packet(head: bytes, length: int) -> bool:

@@ -67,8 +67,9 @@ cdef inline bint is_pcap_header(const uint8_t* p, bint big_endian) noexcept:
 
 
 cdef inline int64_t nanoseconds(const Interface* interface, uint64_t ticks) except -1:
-    if interface.multiplier and not interface.offset_ns and ticks * 1.0 * interface.multiplier < 4e18:
-        return ticks * interface.multiplier
+    cdef int64_t multiplier = interface.multiplier
+    if multiplier and not interface.offset_ns and ticks * 1.0 * multiplier < 4e18:
+        return ticks * multiplier
     base, power = 2 if interface.resolution & 128 else 10, interface.resolution & 127
     exact = <object>ticks * 10**9 // pow(<object>base, <object>power) + interface.offset_ns
     return max(0, min(exact, <object>LATEST))
@@ -120,7 +121,8 @@ cdef class Parser:
 
     cdef int fail(self, str reason) except -1:
         """The frames before the damage are delivered first."""
-        self.damage = DamagedCapture(f"{self.source.name} is damaged at byte {self.offset:,}: {reason}")
+        name = self.source.name
+        self.damage = DamagedCapture(f"{name} is damaged at byte {self.offset:,}: {reason}")
         self.wanted = 1
         return 0
 
@@ -186,6 +188,7 @@ cdef class Parser:
         cdef const uint8_t* p
         cdef uint32_t kind, size, index, start, captured, original
         cdef bint big
+        cdef Link link
         while count < room:
             p = self.at
             if self.end - p < 12:
@@ -239,7 +242,8 @@ cdef class Parser:
             if self.ts > until:
                 break
             frames[count].ts = self.ts
-            dissect(&frames[count], self.interfaces[index].link, p + start, captured, original > captured)
+            link = self.interfaces[index].link
+            dissect(&frames[count], link, p + start, captured, original > captured)
             count += 1
             self.at += size
         return count

@@ -178,6 +178,6 @@ cdef class Reader:
             tcp = None
             if frame.kind == TCP:
                 tcp = (frame.source, frame.source_port), frame.tcp_seq, frame.tcp_flags
-            payload = <bytes>frame.data[:frame.length]
-            taken.append((frame.kind, frame.snapped, frame.ts, (frame.address, frame.port), payload, tcp))
+            to, payload = (frame.address, frame.port), <bytes>frame.data[:frame.length]
+            taken.append((frame.kind, frame.snapped, frame.ts, to, payload, tcp))
         return taken

@@ -9,10 +9,18 @@ import struct
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
-from pitfeed.capture.forms import HEAD_BYTES, DamagedCapture, Form, compression_of, form_of
+from pitfeed.capture.forms import (
+    HEAD_BYTES,
+    Companion,
+    DamagedCapture,
+    Form,
+    compression_of,
+    form_of,
+)
 from pitfeed.errors import InputError
 
 if TYPE_CHECKING:
@@ -67,7 +75,7 @@ class DiskFile(io.RawIOBase):
 
 
 class _Joined:
-    """Blocks as a file, for the standard library's decompressors."""
+    """Blocks as a file, for `gzip`."""
 
     def __init__(self, blocks: Iterator[bytes]) -> None:
         self._blocks = blocks
@@ -127,21 +135,42 @@ def _unzip_first(blocks: Iterator[bytes]) -> Iterator[bytes]:
     raise EOFError
 
 
-def _decompress(compression: str, blocks: Iterator[bytes]) -> Iterator[bytes]:
-    if compression in ("zstd", "zip"):
-        yield from _unzstd(blocks) if compression == "zstd" else _unzip_first(blocks)
-        return
-    import bz2
+def _gunzip(blocks: Iterator[bytes]) -> Iterator[bytes]:
     import gzip
-    import lzma
 
-    modules: dict[str, Any] = {"gzip": gzip, "xz": lzma, "bzip2": bz2}
-    file = modules[compression].open(_Joined(blocks))
-    try:
-        while block := file.read1(BLOCK_BYTES):
-            yield block
-    except lzma.LZMAError as error:
-        raise ValueError(error) from None
+    members: Any = _Joined(blocks)
+    file = gzip.GzipFile(fileobj=members)
+    while block := file.read1(BLOCK_BYTES):
+        yield block
+
+
+def _unpack_members(compression: str, blocks: Iterator[bytes]) -> Iterator[bytes]:
+    """`lzma.open` and `bz2.open` would end in silence at padding or at a damaged member."""
+    from bz2 import BZ2Decompressor
+    from lzma import LZMADecompressor, LZMAError
+
+    member: BZ2Decompressor | LZMADecompressor | None = None
+    for data in blocks:
+        while data := data if member else data.lstrip(b"\0"):
+            member = member or (LZMADecompressor() if compression == "xz" else BZ2Decompressor())
+            try:
+                yield member.decompress(data, BLOCK_BYTES)
+                while not (member.eof or member.needs_input):
+                    yield member.decompress(b"", BLOCK_BYTES)
+            except LZMAError as error:
+                raise ValueError(error) from None
+            data, member = (member.unused_data, None) if member.eof else (b"", member)
+    if member:
+        raise EOFError
+
+
+_DECOMPRESSORS: dict[str, Callable[[Iterator[bytes]], Iterator[bytes]]] = {
+    "gzip": _gunzip,
+    "zstd": _unzstd,
+    "xz": partial(_unpack_members, "xz"),
+    "bzip2": partial(_unpack_members, "bzip2"),
+    "zip": _unzip_first,
+}
 
 
 class Stream:
@@ -169,7 +198,7 @@ class Stream:
             if len(self.compressions) == MAX_LAYERS:
                 raise InputError(f"{name} has more than {MAX_LAYERS} layers of compression")
             self.compressions.append(compression)
-            self.blocks = self._guarded(_decompress(compression, self.blocks))
+            self.blocks = self._guarded(_DECOMPRESSORS[compression](self.blocks))
 
     def _stored(self, read: Callable[[int], bytes], block_bytes: int) -> Iterator[bytes]:
         while block := read(block_bytes):
@@ -201,7 +230,7 @@ class Source:
     def __init__(self, stream: Stream) -> None:
         self.name = stream.name
         if stream.cut_short and len(stream.head) < 24:
-            raise DamagedCapture(f"{self.name} is cut short before its first packet")
+            raise Companion(self.name, "cut short before its first packet")
         self.form = form_of(self.name, stream.head)
         self.zeros = 0
         self._stream = stream

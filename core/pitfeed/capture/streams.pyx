@@ -1,4 +1,4 @@
-"""Sorts frames by where they were sent: to the feeds of channels, or into a tally of what is there."""
+"""Sorts frames by where they were sent: to the feeds of channels, or into a tally."""
 
 cimport cython
 from libc.stdint cimport int16_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
@@ -49,6 +49,8 @@ cdef struct Stream:
     int64_t last_ts
     uint64_t last_sending_time
     uint32_t last_seq
+    uint32_t left_at  # The number from which the numbering last went back.
+    uint32_t resumptions
     uint64_t templates[4]  # A bit for the first message of each packet.
 
 
@@ -112,7 +114,7 @@ cdef class Streams:
         self.slots[slot] = self.count
         return stream
 
-    def add_route(self, uint8_t kind, uint32_t address, uint16_t port, int16_t target, uint8_t feed):
+    def add_route(self, uint8_t kind, uint32_t address, uint16_t port, int target, uint8_t feed):
         cdef Stream* stream = self.find(key_of(kind, address, port), True)
         if stream == NULL:
             raise InputError(f"the channels have more than {MAX_STREAMS} feeds")
@@ -145,7 +147,8 @@ cdef class Streams:
                 targets[stream.target].notify(replay_ended(frame.data[4:frame.length]), frame.ts)
             else:
                 stream.frames += 1
-                (<Packets>targets[stream.target]).push(stream.feed, frame.data, frame.length, frame.ts)
+                packets = <Packets>targets[stream.target]
+                packets.push(stream.feed, frame.data, frame.length, frame.ts)
         return count
 
     cdef void count_snapped(self, const Frame* frame, bint routed) noexcept:
@@ -221,13 +224,21 @@ cdef class Streams:
             )
         return 0
 
-    cdef inline int observe(self, Stream* stream, const uint8_t* packet, uint32_t size, int64_t ts) except -1:
+    cdef inline int observe(
+        self, Stream* stream, const uint8_t* packet, uint32_t size, int64_t ts
+    ) except -1:
         """Note what shows a stream's role and channel. `packet` starts like MDP."""
         if not stream.mdp_frames:
             stream.first_ts = ts
         stream.mdp_frames += 1
         stream.last_ts = ts
-        stream.last_seq, stream.last_sending_time = le32(packet), le64(packet + 4)
+        cdef uint32_t seq = le32(packet)
+        if le64(packet + 4) > stream.last_sending_time:
+            if seq < stream.last_seq:
+                stream.left_at = stream.last_seq
+            elif seq - 1 == stream.left_at > stream.last_seq:
+                stream.resumptions += 1
+        stream.last_seq, stream.last_sending_time = seq, le64(packet + 4)
         cdef uint8_t template = packet[16] if packet[17] == 0 else 0
         cdef uint64_t bit = 1ULL << (template & 63)
         cdef int index = stream - self.streams
@@ -244,10 +255,11 @@ cdef class Streams:
         # A and B carry the same packets, so each finds its own fingerprints left by the other.
         cdef uint64_t mark = (le64(packet) * MIX + le64(packet + size - 8) + size) * MIX
         cdef Fingerprint* seen = &self.prints[mark >> (64 - PRINT_BITS)]
-        if stream.twin_proofs < TWIN_PROOFS and seen.check == <uint32_t>(mark >> 16) and seen.stream != index:
+        cdef uint32_t check = <uint32_t>(mark >> 16)
+        if stream.twin_proofs < TWIN_PROOFS and seen.check == check and seen.stream != index:
             stream.twin_proofs = stream.twin_proofs + 1 if stream.twin == seen.stream else 1
             stream.twin = seen.stream
-        seen.check, seen.stream = <uint32_t>(mark >> 16), index
+        seen.check, seen.stream = check, index
         return 0
 
     def routed_frames(self, int target):
@@ -265,9 +277,10 @@ cdef class Streams:
         cdef list found = []
         for i in range(self.count):
             stream = &self.streams[i]
-            # Another protocol may look like MDP once in a while.
-            if not stream.mdp_frames or (stream.key >> 48 == UDP and 8 * stream.mdp_frames < stream.frames):
+            if not stream.mdp_frames:
                 continue
+            if stream.key >> 48 == UDP and 8 * stream.mdp_frames < stream.frames:
+                continue  # Another protocol may look like MDP once in a while.
             templates = [
                 template for template in range(256)
                 if stream.templates[template >> 6] >> (template & 63) & 1
@@ -283,6 +296,7 @@ cdef class Streams:
                     tuple(self.samples[i]),
                     (stream.last_seq, stream.last_sending_time),
                     endpoint_of(&self.streams[stream.twin]) if stream.twin_proofs else None,
+                    stream.resumptions,
                 )
             )
         return sorted(found)

@@ -40,6 +40,8 @@ class Traffic(NamedTuple):
     """The last MsgSeqNum and SendingTime."""
     twin: Endpoint | None
     """A stream that carried some of the same packets earlier."""
+    resumptions: int
+    """How often its numbering went back and then on from where it had been, as two mixed do."""
 
     @property
     def port(self) -> int:

@@ -17,6 +17,7 @@ from pitfeed.capture.demux import BATCH, Demux, listing, routes, without_mdp
 from pitfeed.capture.discovery import beyond_survey, describe, discover, nothing_matches, survey
 from pitfeed.capture.files import STANDARD_INPUT, Pipe, find_files
 from pitfeed.capture.forms import snap_fault, too_many_snapped
+from pitfeed.capture.sharing import Sharing
 from pitfeed.errors import InputError
 from pitfeed.feeds import Feed, Report
 from pitfeed.transport import Transport
@@ -58,6 +59,9 @@ class CaptureTransport(Transport):
         if any(feed == Feed.REPLAY for _, _, feed in routes(channel)):
             self.feeds |= {Feed.REPLAY}
         self._files = find_files(paths, self._warn)
+        self._sharing = Sharing.join(tuple(paths), self)
+        for file in self._files:
+            file.sharing = self._sharing
         self._pipe = self._files[0].file if isinstance(self._files[0], Pipe) else None
         self._bytes_total = sum(file.size or 0 for file in self._files)
         self._demux = Demux(self._files, [channel], schemas, self._warn)
@@ -130,6 +134,7 @@ class CaptureTransport(Transport):
     def close(self) -> None:
         self.done = True
         self._demux.reader.close()
+        self._sharing.readers.discard(self)
         if self._pipe:
             self._pipe.close()
 

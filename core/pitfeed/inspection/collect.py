@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any
 
 from pitfeed.batch import EventBatch
@@ -48,11 +48,13 @@ def inspect(
 ) -> tuple[r.Report, list[ChannelConfig]]:
     """The report, and the configuration of the channels in it."""
     schemas = schemas or Schemas.builtin()
-    warnings: dict[str, None] = {}
+    warnings: dict[r.Severity, dict[str, None]] = {}
 
     def warn(text: str) -> None:
-        if len(warnings) < MAX_WARNINGS:
-            warnings[text] = None
+        # A limit for each severity, so that the verdict never depends on it.
+        texts = warnings.setdefault(findings.severity_of(text), {})
+        if len(texts) < MAX_WARNINGS:
+            texts[text] = None
 
     files = find_files(rereadable(paths), warn)
     total = sum(file.size or 0 for file in files) or 1
@@ -90,7 +92,8 @@ def inspect(
     for channel in reports.values():
         channel.findings = findings.of_channel(channel)
     frames = demux.counters()
-    general = findings.of_capture(damage, warnings, notes, frames, found.streams.greatest_step_back)
+    texts = chain(*warnings.values())
+    general = findings.of_capture(damage, texts, notes, frames, found.streams.greatest_step_back)
     verdict = findings.verdict([*general, *(f for each in reports.values() for f in each.findings)])
     described = [r.File(file.name, _form(file), file.size) for file in files]
     report = r.Report(verdict, general, described, first, last, start, interval, frames, reports)

@@ -25,7 +25,7 @@ def of_capture(
     step_back_ns: int,
 ) -> list[Finding]:
     found = [Finding("fault", damage)] if damage else []
-    found += [Finding(_severity(text), text) for text in warnings]
+    found += [Finding(severity_of(text), text) for text in warnings]
     for counter, what in {
         "skipped_snapped": "cut by the snap length",
         "skipped_fragment": "skipped as IP fragments",
@@ -39,7 +39,7 @@ def of_capture(
     return found + [Finding("note", note) for note in notes if note.startswith("skipping")]
 
 
-def _severity(warning: str) -> Severity:
+def severity_of(warning: str) -> Severity:
     if warning.startswith(BROKEN):
         return "fault"
     return "note" if warning.startswith("skipped") else "warning"
@@ -69,7 +69,7 @@ def _warnings(channel: Channel) -> Iterator[str]:
     if (late := channel.counters["lost"] - loss.both) > 0:
         yield (
             f"{counted(late, 'packet')} in the capture came too late or damaged for a replay to "
-            "use: a longer arbiter wait may help"
+            "use. If A and B were captured on different clocks, align them with `editcap -t`"
         )
     for name, feed in (("A", loss.a), ("B", loss.b)):
         if feed and feed.outside > max(_EDGE_PACKETS, channel.packets // 100):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self, get_args
 
 import msgspec
@@ -99,30 +100,17 @@ class Playback:
         self._schemas = load_schemas(plan.pipeline.schema)
         wanted = plan.ready[0][1].filter
         self._wanted = msgspec.structs.replace(wanted, events=None)
-        self._readings = dict(zip((spec.id for spec in self._specs), self._open(), strict=True))
-        self._cursors = {number: Cursor(each.fetch) for number, each in self._readings.items()}
+        self._reading = self._open()
+        self.channels: tuple[int, ...] = self._reading.channels
+        self._cursors = {id: Cursor(partial(self._reading.fetch, id)) for id in self.channels}
         self._merge = Merge(self._cursors.values(), wanted.events)
-        self.channels: tuple[int, ...] = tuple(self._readings)
         self.notes: tuple[str, ...] = tuple(plan.remarks)
         """What was inferred about channels and feeds."""
 
-    def _open(self) -> Iterator[Reading]:
-        """A new pass over each channel."""
+    def _open(self) -> Reading:
         from pitfeed.playback.reading import Reading
 
-        unmet: list[set[str | int]] = []
-        channels = len(self._specs)
-
-        def ended(names: set[str | int]) -> None:
-            unmet.append(names)
-            if len(unmet) == channels and (missing := set.intersection(*unmet)):
-                log.warning(
-                    "no instrument matches %s (symbols and products need definitions)",
-                    ", ".join(sorted(map(str, missing))),
-                )
-
-        for spec in self._specs:
-            yield Reading(spec, self._registry, self._schemas, self._wanted, ended)
+        return Reading(self._specs, self._registry, self._schemas, self._wanted)
 
     def __iter__(self) -> Iterator[AnyEvent]:
         return self._merge
@@ -142,12 +130,11 @@ class Playback:
     def close(self) -> None:
         """End the iteration and release the files, as reaching the end does."""
         self._merge.stop()
-        for reading in self._readings.values():
-            reading.close()
+        self._reading.close()
 
     def report(self) -> dict[str, Any]:
-        """The counters, as `--report` gives them. They run up to a batch ahead of iteration."""
-        return {"channels": {str(n): reading.report() for n, reading in self._readings.items()}}
+        """The counters, as `--report` gives them. They run ahead of iteration."""
+        return {"channels": self._reading.report()}
 
     @property
     def time(self) -> int | None:

@@ -1,12 +1,14 @@
-"""One pass over one channel of a capture, pulled a batch at a time."""
+"""One pass over the channels of a capture, pulled a batch at a time."""
 
 from __future__ import annotations
 
+import logging
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator
 from typing import Any, cast
 
 from pitfeed.batch import EventBatch
+from pitfeed.errors import InputError
 from pitfeed.pipeline.model import ChannelSpec, Filter
 from pitfeed.plugin_host import Registry
 from pitfeed.runtime import Channel
@@ -16,50 +18,97 @@ from pitfeed.runtime.selection import Selection
 from pitfeed.sbe import Schemas
 
 
+log = logging.getLogger(__name__)
+
+MAX_WAITING_BYTES = 4 << 20
+"""Of one channel's events, made while another channel's were asked for."""
+
+
 class _Tray:
     """Stands where a sink's outlet would, so that filters work exactly as they do for sinks."""
 
     name = "playback"
 
-    def __init__(self, wanted: Filter) -> None:
+    def __init__(self, channel: Channel, wanted: Filter) -> None:
+        self.channel = channel
         self.start, self.end = wanted.start, wanted.end
         self.batches: deque[EventBatch] = deque()
+        self.nbytes = 0
         self.select = Selection.of(wanted)
+        self.host = ChannelHost(channel, [cast(Outlet, self)])
 
     def offer(self, batch: EventBatch) -> None:
-        self.batches.append(self.select(batch) if self.select else batch)
+        if batch := self.select(batch) if self.select else batch:
+            self.batches.append(batch)
+            self.nbytes += batch.nbytes
+
+    def take(self) -> EventBatch:
+        self.nbytes -= self.batches[0].nbytes
+        return self.batches.popleft()
 
 
 class Reading:
-    def __init__(
-        self,
-        spec: ChannelSpec,
-        registry: Registry,
-        schemas: Schemas,
-        wanted: Filter,
-        unmet: Callable[[set[str | int]], None],
-    ) -> None:
-        """At the end, `unmet` gets the filter's names that no instrument answered to."""
-        self._channel = Channel(spec, registry, schemas)
-        self._tray = _Tray(wanted)
-        self._host = ChannelHost(self._channel, [cast(Outlet, self._tray)])
-        self._unmet = unmet
+    """The channels keep abreast, which lets them share the work of decompression."""
 
-    def fetch(self) -> EventBatch | None:
-        """The next batch, or None at the end."""
-        channel, batches = self._channel, self._tray.batches
-        while not batches and not channel.done:
-            self._host.step(0)
-            self._host.stop_if_unwanted()
-        if batches:
-            return batches.popleft()
-        self.close()
-        self._unmet(self._tray.select.unmet if self._tray.select else set())
+    def __init__(
+        self, specs: Iterable[ChannelSpec], registry: Registry, schemas: Schemas, wanted: Filter
+    ) -> None:
+        self._trays = {spec.id: _Tray(Channel(spec, registry, schemas), wanted) for spec in specs}
+        self.channels = tuple(self._trays)
+        self._running = list(self._trays.values())
+        self._unread = set(self._trays)
+        self._fault: InputError | None = None
+
+    def fetch(self, channel: int) -> EventBatch | None:
+        """A channel's next batch, or None at its end. A bad file is raised after all the rest."""
+        tray = self._trays[channel]
+        while not tray.batches and tray in self._running:
+            self._step()
+        if tray.batches:
+            return tray.take()
+        self._unread.discard(channel)
+        if not self._unread:
+            self._finish()
         return None
 
+    def __iter__(self) -> Iterator[EventBatch]:
+        """The batches of every channel, as they come."""
+        while self._running:
+            tray = self._step()
+            while tray.batches:
+                yield tray.take()
+        self._finish()
+
+    def _step(self) -> _Tray:
+        ready = (each for each in self._running if each.nbytes < MAX_WAITING_BYTES)
+        tray = min(ready, key=lambda each: each.channel.now)
+        try:
+            tray.host.step(0)
+            tray.host.stop_if_unwanted()
+        except InputError as fault:
+            self._fault = self._fault or fault
+            tray.host.finish()
+        if tray.channel.done:
+            tray.channel.close()
+            self._running.remove(tray)
+        return tray
+
+    def _finish(self) -> None:
+        if self._fault:
+            raise self._fault
+        unmet = [each.select.unmet for each in self._trays.values() if each.select]
+        if unmet and (missing := set.intersection(*unmet)):
+            names = ", ".join(sorted(map(str, missing)))
+            log.warning("no instrument matches %s (symbols and products need definitions)", names)
+
     def report(self) -> dict[str, Any]:
-        engine = self._channel.engine
-        return {**self._channel.counters(), "seq": engine.seq, "books": engine.book_states()}
+        channels = (tray.channel for tray in self._trays.values())
+        return {
+            str(each.id): each.counters()
+            | {"seq": each.engine.seq, "books": each.engine.book_states()}
+            for each in channels
+        }
 
     def close(self) -> None:
-        self._channel.close()
+        for tray in self._trays.values():
+            tray.channel.close()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -16,29 +16,27 @@ if TYPE_CHECKING:
 Prices = Literal["integer", "decimal", "float"]
 
 
-def read_tables(
-    readings: Iterable[Reading], types: Sequence[str], prices: Prices
-) -> dict[str, Any]:
+def read_tables(reading: Reading, types: Sequence[str], prices: Prices) -> dict[str, Any]:
     pa = require("pyarrow", "arrow")
     from pitfeed.batch.arrow import display_prices
 
-    by_channel: dict[str, list[Any]] = {name: [] for name in types}
-    for reading in readings:
-        builders = {name: TableBuilder(name) for name in types}
-        instruments: list[Instrument] = []
-        with closing(reading):
-            while (batch := reading.fetch()) is not None:
-                for builder in builders.values():
-                    builder.add(batch)
-                if prices != "integer":
-                    defined = batch.select(["instrument"])
-                    instruments += [each for each in defined if isinstance(each, Instrument)]
-        for name, builder in builders.items():
-            table = builder.take()
+    builders = {id: {name: TableBuilder(name) for name in types} for id in reading.channels}
+    instruments: dict[int, list[Instrument]] = {id: [] for id in reading.channels}
+    with closing(reading):
+        for batch in reading:
+            for builder in builders[batch.channel].values():
+                builder.add(batch)
             if prices != "integer":
-                table = display_prices(table, instruments)
-            by_channel[name].append(_as_floats(pa, table) if prices == "float" else table)
-    return {name: _merge(pa, tables) for name, tables in by_channel.items()}
+                defined = batch.select(["instrument"])
+                instruments[batch.channel] += [e for e in defined if isinstance(e, Instrument)]
+
+    def take(channel: int, name: str) -> Any:
+        table = builders[channel][name].take()
+        if prices != "integer":
+            table = display_prices(table, instruments[channel])
+        return _as_floats(pa, table) if prices == "float" else table
+
+    return {name: _merge(pa, [take(id, name) for id in builders]) for name in dict.fromkeys(types)}
 
 
 def _merge(pa: Any, tables: list[Any]) -> Any:

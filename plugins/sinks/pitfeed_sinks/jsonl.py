@@ -16,6 +16,7 @@ import pitfeed
 from pitfeed_sinks.repeats import unseen
 
 STANDARD_OUTPUT = "-"
+_OTHER_FORMATS = {".gz", ".zst", ".xz", ".bz2", ".zip", ".csv", ".parquet"}
 
 # Noted before each write: where it starts, its size, and the number of the event before it.
 _NOTE = struct.Struct("<qqq")
@@ -33,13 +34,18 @@ class JsonlSink(pitfeed.Sink):
     def __init__(self, options: Options, *, resume: bool = False) -> None:
         self._output: _Stream | _File
         path = Path(options.path)
+        if path.suffix.lower() in _OTHER_FORMATS:
+            raise pitfeed.InputError(
+                f"{path}: jsonl writes plain JSON lines. Name a .jsonl file, or pipe `--sink jsonl` "
+                "to a compressor"
+            )
         try:
-            if options.path == STANDARD_OUTPUT:
+            if self.uses_terminal(options):
                 self._output = _Stream(None)
             elif path.exists() and not path.is_file():
                 self._output = _Stream(path)
             else:
-                self._output = _File(path, keep=resume or options.append, resume=resume)
+                self._output = _File(path.resolve(), keep=resume or options.append, resume=resume)
         except OSError as error:
             raise pitfeed.InputError(f"cannot write {path}: {error.strerror}") from None
 
