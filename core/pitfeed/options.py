@@ -320,7 +320,8 @@ class Reader:
         return self.fault(place, f"expected {wanted[kind]} but found {show(value)}")
 
     def _path(self, value: Any, place: Place) -> Any:
-        name = os.fspath(value).strip() if isinstance(value, str | os.PathLike) else ""
+        name = os.fspath(value) if isinstance(value, str | os.PathLike) else ""
+        name = name if os.path.lexists(os.path.join(self.folder or "", name)) else name.strip()
         if not name or "\0" in name:
             return self.fault(place, f"expected a file name but found {show(value)}")
         if _NOT_A_FILE.fullmatch(name):
@@ -328,7 +329,8 @@ class Reader:
         name = os.path.expanduser(name)
         if self.folder is not None:
             folder = str(self.folder)
-            name = os.path.join(glob.escape(folder) if "*" in name else folder, name)
+            is_glob = "*" in name or "?" in name
+            name = os.path.join(glob.escape(folder) if is_glob else folder, name)
         self.paths.append((place, name))
         return name
 

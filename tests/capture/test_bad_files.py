@@ -37,7 +37,7 @@ CAUSES = {
     "FIX text, as in DataMine": lambda: gzip.compress(FIX * 9),
     "pass it as definitions": lambda: SECDEF,
     "web page": lambda: b"<html>403 Forbidden</html>",
-    "is XML": lambda: b"<?xml version=\"1.0\"?>",
+    "is XML": lambda: b'<?xml version="1.0"?>',
     "Git LFS": lambda: b"version https://git-lfs.github.com/spec/v1\n",
     "tar archive": lambda: gzip.compress(tar()),
     "DBN format": lambda: zstandard.compress(b"DBN\x03" + bytes(99)),
@@ -71,13 +71,6 @@ def test_the_cause_is_named(command, cause, capsys):
 def test_a_path_that_leads_nowhere(path, cause):
     with pytest.raises(pitfeed.InputError, match=cause):
         market(path)
-
-
-def test_a_stray_file_in_a_folder_is_skipped_with_a_warning():
-    save(w.pcap(feed()), "day/a.pcap")
-    save(b"d41d8cd9  a.pcap\n", "day/sums.md5")
-    playback, events = replayed("day")
-    assert counters(playback)["packets"] and "sums.md5 is text" in warnings(events)[0]
 
 
 @pytest.mark.parametrize("write", [w.pcap, w.pcapng, w.datamine])

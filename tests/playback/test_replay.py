@@ -6,6 +6,7 @@ from decimal import Decimal
 from itertools import islice
 
 import msgspec
+import pandas
 import pytest
 
 import pitfeed
@@ -189,6 +190,13 @@ def test_prices_stay_exact_in_every_library(capture, events):
     frame = playback.to_pandas("order")
     assert frame["price"].to_numpy(object, na_value=None).tolist() == prices
     assert frame["ts_recv"].iloc[-1].value == orders[-1].ts_recv
+
+
+def test_pandas_reads_back_a_frame_that_it_saved(capture, events, tmp_path):
+    pitfeed.replay(capture).to_pandas("trade").to_parquet(tmp_path / "saved")
+    fills = pandas.read_parquet(tmp_path / "saved")["fills"].explode().dropna()
+    expected = [fill for event in events if event.type == "trade" for fill in event.fills]
+    assert [pitfeed.Fill(**fill) for fill in fills] == expected
 
 
 def test_display_prices_are_an_option(capture, events):

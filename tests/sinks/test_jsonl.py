@@ -105,3 +105,8 @@ def test_a_capture_named_by_mistake_is_left_alone(tmp_path):
 def test_a_folder_is_refused(tmp_path):
     with pytest.raises(pitfeed.InputError, match="Is a directory"):
         JsonlSink(JsonlSink.Options(str(tmp_path)))
+
+
+def test_a_name_that_promises_another_format_is_refused(tmp_path):
+    with pytest.raises(pitfeed.InputError, match="plain JSON lines"):
+        JsonlSink(JsonlSink.Options(str(tmp_path / "out.jsonl.gz")))

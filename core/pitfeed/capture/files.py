@@ -38,7 +38,7 @@ class CaptureFile:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self.name = _copy_names.get(path, path)
+        self.name = _name(path)
         self.size: int | None = os.path.getsize(path)
 
     def stream(self, brief: bool = False) -> Stream:
@@ -147,12 +147,12 @@ def find_files(paths: Paths, warn: Warn, *, check: bool = True) -> list[CaptureF
                     files.append(file)
                 except NotACapture as fault:
                     faults.append(fault)
-        # The shell's `day/*` names companions too, but any other file was meant to be read.
-        if len(files) == found and not all(isinstance(each, Companion) for each in faults):
-            raise _no_capture(name, faults)
+        # A recorder that was stopped leaves an empty file behind its last.
+        if len(files) == found and any(each.what != "empty" for each in faults):
+            raise _no_capture(name, faults, among_others=len(names) > 1)
         skipped += faults
     if not files:
-        raise _no_capture(names[0], skipped)
+        raise skipped[0]
     kinds: dict[str, list[NotACapture]] = {}
     for each in skipped:
         kinds.setdefault(each.what, []).append(each)
@@ -162,11 +162,12 @@ def find_files(paths: Paths, warn: Warn, *, check: bool = True) -> list[CaptureF
     return files
 
 
-def _no_capture(name: str, faults: list[NotACapture]) -> InputError:
+def _no_capture(name: str, faults: list[NotACapture], among_others: bool) -> InputError:
     # Say what is wrong with the likeliest capture, not with a checksum file.
     first = min(faults, key=lambda each: isinstance(each, Companion))
-    more = f"{name} holds no capture: {first}, and so on"
-    return InputError(more if len(faults) > 1 else str(first))
+    if len(faults) > 1:
+        return InputError(f"{name} holds no capture: {first}, and so on")
+    return InputError(f"{first}" + ". Name its folder to have it skipped" * among_others)
 
 
 def rereadable(paths: Paths) -> list[str]:
@@ -203,7 +204,10 @@ def _strings(paths: Paths) -> list[str]:
 
 
 def _name(path: str) -> str:
-    return "standard input" if path == STANDARD_INPUT else path
+    """For messages, which also go to JSON and Parquet and so must be valid Unicode."""
+    if path == STANDARD_INPUT:
+        return "standard input"
+    return _copy_names.get(path) or os.fsencode(path).decode(errors="backslashreplace")
 
 
 def _pipe(path: str) -> tuple[int, int] | None:
@@ -288,7 +292,7 @@ def _walk(paths: Iterable[str], folders: set[object], faults: list[str]) -> Iter
             cause = error.strerror
             if isinstance(error, FileNotFoundError):
                 cause = "a link to nothing" if os.path.islink(path) else "no such file"
-            faults.append(f"{path}: {cause}")
+            faults.append(f"{_name(path)}: {cause}")
 
 
 def _unpacked(path: str) -> list[CaptureFile]:

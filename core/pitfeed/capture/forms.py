@@ -65,10 +65,10 @@ _UNREADABLE = {
     "it with `editcap -F pcapng`",
 }
 _COMPANIONS = {
-    rb"\Z": "empty",  # As a recorder that was stopped leaves behind its last file.
+    rb"\Z": "empty",
     _FIX + rb"d[\x01|]": "a definition file such as secdef.dat, not a capture: pass it as "
     "definitions",
-    rb"(\xef\xbb\xbf)?\s*<[?!a-zA-Z]|\xff\xfe<\x00": "XML, not a capture",
+    rb"(\xef\xbb\xbf)?\s*<[?!a-zA-Z]|\xff\xfe<\x00": "XML or HTML, not a capture",
     rb"DBN[\x01-\x09]": "in Databento's DBN format, which holds no MDP 3.0 packets",
     rb"PAR1": "a Parquet file, not a capture",
     rb"%PDF-": "a PDF document, not a capture",

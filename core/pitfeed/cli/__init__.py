@@ -30,6 +30,9 @@ COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
+    for name in "stdout", "stderr":
+        if getattr(sys, name) is None:  # It was closed, as by `>&-`.
+            setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
     try:
         with _log_to_stderr(), _sigterm_as_interrupt():
             status = _dispatch(list(sys.argv[1:] if arguments is None else arguments))

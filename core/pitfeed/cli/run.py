@@ -13,6 +13,7 @@ from pitfeed.cli.progress import progress_bar
 from pitfeed.errors import PitfeedError
 from pitfeed.pipeline.files import share_pipes
 from pitfeed.pipeline.load import Plan, load
+from pitfeed.playback.caveats import EMPTY_WINDOW, caveats
 from pitfeed.plugin_host import Registry
 from pitfeed.runtime import logs
 from pitfeed.runtime.control import Abandoned
@@ -44,21 +45,33 @@ def execute(plan: Plan, registry: Registry, report: Path | None) -> None:
                 show(so_far)
 
             latest = runtime.run(share_pipes(plan.pipeline), progress=progress, registry=registry)
-        _warn_of_empty_windows(plan, latest)
+        _warn_of_holes(plan, latest)
     except Abandoned:
         raise PitfeedError("stopped at once by a second signal: output may be missing") from None
+    except BrokenPipeError:
+        # The summary prints when all else is done.
+        if sum(sink.kind != "summary" for sink in plan.pipeline.sinks) > 1:
+            log.warning("standard output was closed, which ends the run for the other sinks too")
+        raise
     finally:
         # A run that failed is the one whose counters are wanted most.
         if report is not None and latest is not None:
             _write(latest, report)
 
 
-def _warn_of_empty_windows(plan: Plan, report: dict[str, Any]) -> None:
+def _warn_of_holes(plan: Plan, report: dict[str, Any]) -> None:
+    # A live channel has logged its health as it went.
+    captured = {id: each for id, each in report["channels"].items() if "bytes_read" in each}
+    for caveat in caveats(captured):
+        log.warning(caveat)
+    if report["stopped"]:
+        if captured:
+            log.warning("stopped early: the output holds only what was read so far")
+        return
     for sink, (name, counters) in zip(plan.pipeline.sinks, report["sinks"].items(), strict=True):
         timed = sink.filter.start is not None or sink.filter.end is not None
-        if timed and not counters["events"] and not report["stopped"]:
-            advice = "a time with no zone is UTC, and `pitfeed inspect` gives a capture's span"
-            log.warning("no event lies between start and end: %s", advice, extra={"sink": name})
+        if timed and not counters["events"]:
+            log.warning(EMPTY_WINDOW, extra={"sink": name})
 
 
 def _write(counters: dict[str, Any], path: Path) -> None:

@@ -61,6 +61,8 @@ def replay(
     from pitfeed.pipeline.shorthand import plan_replay
     from pitfeed.plugin_host import Registry
 
+    if hasattr(paths, "read"):
+        raise InputError("paths: give the file's name, not an open file")
     wanted = {
         "kind": Playback.__next__,  # The reader stands where a sink would.
         "events": events,
@@ -101,6 +103,7 @@ class Playback:
         wanted = plan.ready[0][1].filter
         self._wanted = msgspec.structs.replace(wanted, events=None)
         self._reading = self._open()
+        self._table_report: dict[str, Any] = {}
         self.channels: tuple[int, ...] = self._reading.channels
         self._cursors = {id: Cursor(partial(self._reading.fetch, id)) for id in self.channels}
         self._merge = Merge(self._cursors.values(), wanted.events)
@@ -133,8 +136,11 @@ class Playback:
         self._reading.close()
 
     def report(self) -> dict[str, Any]:
-        """The counters, as `--report` gives them. They run ahead of iteration."""
-        return {"channels": self._reading.report()}
+        """The counters, as `--report` gives them. They run ahead of iteration.
+
+        Before iteration has begun, they are those of the latest table.
+        """
+        return {"channels": (self.time is None and self._table_report) or self._reading.report()}
 
     @property
     def time(self) -> int | None:
@@ -225,7 +231,10 @@ class Playback:
         for name in types:
             _check("type", name, tuple(EVENT_TYPES))
         _check("prices", prices, get_args(Prices))
-        return tables.read_tables(self._open(), types or list(EVENT_TYPES), prices)
+        reading = self._open()
+        made = tables.read_tables(reading, types or list(EVENT_TYPES), prices)
+        self._table_report = reading.report()
+        return made
 
     def to_arrow(self, type: str, *, prices: Prices = "integer") -> Any:
         """One event type as a `pyarrow.Table`. See `tables`."""

@@ -10,13 +10,13 @@ from typing import Any, cast
 from pitfeed.batch import EventBatch
 from pitfeed.errors import InputError
 from pitfeed.pipeline.model import ChannelSpec, Filter
+from pitfeed.playback.caveats import EMPTY_WINDOW, caveats
 from pitfeed.plugin_host import Registry
 from pitfeed.runtime import Channel
 from pitfeed.runtime.channel_host import ChannelHost
 from pitfeed.runtime.outlet import Outlet
 from pitfeed.runtime.selection import Selection
 from pitfeed.sbe import Schemas
-
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +34,7 @@ class _Tray:
         self.start, self.end = wanted.start, wanted.end
         self.batches: deque[EventBatch] = deque()
         self.nbytes = 0
+        self.has_passed_any = False
         self.select = Selection.of(wanted)
         self.host = ChannelHost(channel, [cast(Outlet, self)])
 
@@ -41,6 +42,7 @@ class _Tray:
         if batch := self.select(batch) if self.select else batch:
             self.batches.append(batch)
             self.nbytes += batch.nbytes
+            self.has_passed_any = True
 
     def take(self) -> EventBatch:
         self.nbytes -= self.batches[0].nbytes
@@ -100,6 +102,11 @@ class Reading:
         if unmet and (missing := set.intersection(*unmet)):
             names = ", ".join(sorted(map(str, missing)))
             log.warning("no instrument matches %s (symbols and products need definitions)", names)
+        trays = self._trays.values()
+        if all((each.start or each.end) and not each.has_passed_any for each in trays):
+            log.warning(EMPTY_WINDOW)
+        for caveat in caveats(self.report()):
+            log.warning(caveat)
 
     def report(self) -> dict[str, Any]:
         channels = (tray.channel for tray in self._trays.values())

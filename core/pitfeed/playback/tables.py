@@ -81,6 +81,5 @@ def to_pandas(table: Any) -> Any:
         pa.uint64(): pd.UInt64Dtype(),
         pa.bool_(): pd.BooleanDtype(),
     }
-    return table.to_pandas(
-        types_mapper=lambda kind: pd.ArrowDtype(kind) if kind.num_fields else exact.get(kind)
-    )
+    # Lists stay objects: pandas cannot read back a Parquet file that it made from Arrow's lists.
+    return table.to_pandas(types_mapper=exact.get, integer_object_nulls=True)

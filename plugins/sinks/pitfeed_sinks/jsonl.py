@@ -36,8 +36,8 @@ class JsonlSink(pitfeed.Sink):
         path = Path(options.path)
         if path.suffix.lower() in _OTHER_FORMATS:
             raise pitfeed.InputError(
-                f"{path}: jsonl writes plain JSON lines. Name a .jsonl file, or pipe `--sink jsonl` "
-                "to a compressor"
+                f"{path}: jsonl writes plain JSON lines. Name a .jsonl file, or pipe the "
+                "output to a compressor"
             )
         try:
             if self.uses_terminal(options):

@@ -1,0 +1,22 @@
+"""What to say at the end of a replay, since a table or a filtered file shows no hole."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+EMPTY_WINDOW = (
+    "no event lies between start and end: a time with no zone is UTC, and `pitfeed inspect` gives "
+    "a capture's span"
+)
+
+
+def caveats(channels: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
+    """From the report's `channels`."""
+    for channel, counters in channels.items():
+        counts = {
+            "packets lost, with any trades in them": counters["lost"] - counters["replayed"],
+            "malformed packets": counters["malformed"],
+            "messages of unknown templates": counters["unknown_templates"],
+            "books stale at the end": counters["books"].get("stale"),
+        }
+        if found := "; ".join(f"{what}: {count:,}" for what, count in counts.items() if count):
+            yield f"channel {channel} is incomplete ({found}). `pitfeed inspect` tells more"
