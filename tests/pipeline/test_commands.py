@@ -210,6 +210,16 @@ def test_a_broken_pipe_is_a_failure_unless_it_is_standard_output(folder):
     assert process.returncode == 0
 
 
+def test_a_json_log_ends_with_the_failure_as_json(folder, capsys):
+    (folder / "p.yaml").write_text(
+        "version: 1\nruntime: local\nlog_format: json\nchannels: {id: 310, transport: simulator}\n"
+        "sinks: {kind: jsonl, path: /dev/full, on_error: {retries: 0}}"
+    )
+    assert main(["run", "p.yaml"]) == 1
+    last = json.loads(capsys.readouterr().err.splitlines()[-1])
+    assert (last["level"], last["message"][:17]) == ("error", "sink jsonl failed")
+
+
 WATCHED = """
 import sys
 from pitfeed.cli import main

@@ -10,7 +10,7 @@ import msgspec
 from pitfeed import runtime
 from pitfeed.cli.arguments import PipelineFile, ReportFile
 from pitfeed.cli.progress import progress_bar
-from pitfeed.errors import PitfeedError
+from pitfeed.errors import InputError, PitfeedError
 from pitfeed.pipeline.files import share_pipes
 from pitfeed.pipeline.load import Plan, load
 from pitfeed.playback.caveats import EMPTY_WINDOW, caveats
@@ -24,7 +24,14 @@ log = logging.getLogger("pitfeed")
 def command(pipeline: PipelineFile, report: ReportFile = None) -> None:
     """Run a pipeline file until its input ends, or until SIGINT or SIGTERM."""
     registry = Registry.load()
-    execute(load(pipeline, registry, report=report), registry, report)
+    plan = load(pipeline, registry, report=report)
+    try:
+        execute(plan, registry, report)
+    except PitfeedError as error:
+        if plan.pipeline.log_format != "json":
+            raise
+        log.error("%s", error)
+        raise SystemExit(2 if isinstance(error, InputError) else 1) from None
 
 
 def execute(plan: Plan, registry: Registry, report: Path | None) -> None:

@@ -100,7 +100,7 @@ class ErrorSpec(_Spec, frozen=True):
 
     retries: Count = 3
     wait_ms: Amount = 100
-    """Before the first retry. It doubles each time."""
+    """Before the first retry. It doubles each time, up to 30 s."""
     then: Literal["fail", "disable"] = "fail"
 
 

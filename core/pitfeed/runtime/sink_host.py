@@ -157,7 +157,7 @@ class SinkHost:
     def _retry(self, error: BaseException, action: Callable[[], Any]) -> Any:
         policy = self._spec.on_error
         hopeless = self._ready_made or isinstance(error, InputError) or reader_left(error)
-        wait_s = policy.wait_ms / 1000
+        first, wait_s = error, policy.wait_ms / 1000
         for _ in range(0 if hopeless else policy.retries):
             self._errors += 1
             self._log.warning("%s; trying again", describe(error))
@@ -167,6 +167,8 @@ class SinkHost:
                 return action()
             except _FAULTS as again:
                 error = again
+                if again.__context__ is first:
+                    again.__context__ = None  # One traceback of the fault is enough.
         self._give_up(error)
         return None
 
