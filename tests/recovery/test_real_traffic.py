@@ -14,6 +14,8 @@ from tests.engine.messages import (
     book,
     definition,
     level,
+    order,
+    order_book,
     order_snapshot,
     refresh,
     resting,
@@ -170,3 +172,54 @@ def test_an_instrument_too_new_for_the_definition_loop_is_not_deleted():
     channel.loop(DEFINITIONS, definition(1, TotNumReports=1))
     assert [each.action for each in channel.of("instrument")] == ["add", "add"]
     assert Feed.DEFINITION_A not in channel.joined
+
+
+class TestALoopOfHeartbeatsIsNotTakenAsEmpty:
+    @pytest.fixture
+    def channel(self):
+        channel = Channel(SnapshotQueueing())
+        channel.send_after_gap(definition(1), definition(2), lost=3)
+        return channel
+
+    def test_once_the_other_loop_shows_levels(self, channel):
+        channel.loop(ORDERS, HEARTBEAT)
+        channel.loop(PRICES, snapshot(1, 4, [(30, 3)], rpt=9))
+        channel.wait(30_000)
+        channel.loop(ORDERS, HEARTBEAT)
+        channel.send(order_book(order(1, NEW, BID, 3, 20, 1)))
+        assert channel.order_states.get(1) != "live"
+
+    def test_once_a_level_is_queued(self, channel):
+        channel.send(resize(5, rpt=9))
+        for _ in range(2):
+            channel.loop(PRICES, HEARTBEAT)
+            channel.wait(30_000)
+            channel.send(HEARTBEAT)
+        assert channel.engine.book_states()["live"] == 0
+
+
+def test_the_queue_is_short_only_while_the_loops_are_silent():
+    channel = damaged(SnapshotQueueing(), 1)
+
+    def update(first):
+        for rpt in range(first, first + 3000):
+            channel.send(resize(rpt, rpt))
+
+    update(6)
+    assert channel.count("queue_overflow") == 0
+    channel.wait(5000)
+    pushed_out = channel.count("queue_overflow")
+    assert pushed_out > 0
+    channel.loop(Feed.SNAPSHOT_B, snapshot(1, channel.seq - 1000, [(30, 2005)], rpt=2005), seq=2)
+    assert (channel.state(1), channel.bids(1)) == ("live", [(30, 3005)])
+    update(3006)
+    assert channel.count("queue_overflow") == pushed_out
+
+
+@pytest.mark.parametrize(("last_seq", "wait_ms", "checked"), [(3, 1, 0), (3, 1000, 1), (4, 1, 1)])
+def test_a_fast_loop_does_not_confirm_its_own_cut_in_mid_event(last_seq, wait_ms, checked):
+    channel = damaged(NaturalRefresh(), 1)
+    channel.loop(ORDERS, order_snapshot(1, 3, resting(BID, 7, 30, 1)), seq=1)
+    channel.wait(wait_ms)
+    channel.loop(ORDERS, order_snapshot(1, last_seq, resting(BID, 7, 30, 1)), seq=1)
+    assert (ORDERS not in channel.joined) == checked

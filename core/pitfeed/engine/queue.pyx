@@ -11,6 +11,12 @@ from libc.string cimport memset
 from pitfeed.engine.entries cimport END_OF_PACKET, LEVEL_ENTRY, ORDER_ENTRY
 
 
+cdef inline void drop_oldest(Queue queue) noexcept:
+    queue.floor = queued_at(queue, queue.oldest).seq + 1
+    queue.oldest += 1
+    queue.overflowed += 1
+
+
 @cython.final
 cdef class Queue:
     def __dealloc__(self):
@@ -25,24 +31,34 @@ cdef class Queue:
         free(self.ring)
         self.ring, self.capacity, self.oldest, self.running = NULL, 0, self.end, False
 
+    cdef int set_limit(self, int64_t limit) except -1:
+        self.limit = 1
+        while 2 * self.limit <= limit:
+            self.limit *= 2
+        if self.capacity > self.limit:
+            while self.end - self.oldest > self.limit:
+                drop_oldest(self)
+            self.resize(self.limit)
+        return 0
+
+    cdef int resize(self, int64_t capacity) except -1:
+        cdef Queued* ring = <Queued*>malloc(capacity * sizeof(Queued))
+        cdef int64_t place
+        if ring == NULL:
+            raise MemoryError
+        for place in range(self.oldest, self.end):
+            ring[place & (capacity - 1)] = queued_at(self, place)[0]
+        free(self.ring)
+        self.ring, self.capacity = ring, capacity
+        return 0
+
     cdef int push(self, const Entry* e, Market* m, int64_t seq) except -1:
-        cdef Queued* slot
-        cdef int64_t capacity, place
         if self.end - self.oldest == self.capacity:
             if self.capacity < self.limit:
-                capacity = min(self.limit, max(1024, 4 * self.capacity))
-                slot = <Queued*>malloc(capacity * sizeof(Queued))
-                if slot == NULL:
-                    raise MemoryError
-                for place in range(self.oldest, self.end):
-                    slot[place & (capacity - 1)] = queued_at(self, place)[0]
-                free(self.ring)
-                self.ring, self.capacity = slot, capacity
+                self.resize(min(self.limit, max(1024, 4 * self.capacity)))
             else:
-                self.floor = queued_at(self, self.oldest).seq + 1
-                self.oldest += 1
-                self.overflowed += 1
-        slot = queued_at(self, self.end)
+                drop_oldest(self)
+        cdef Queued* slot = queued_at(self, self.end)
         slot.entry, slot.seq = e[0], seq
         if m != NULL:
             slot.previous = m.last_queued

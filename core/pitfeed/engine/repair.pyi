@@ -28,7 +28,7 @@ class Books:
 
     @property
     def has_levels(self) -> bool:
-        """Some book holds a price level, whatever its state."""
+        """Some book holds a price level, whatever its state, or has had one queued."""
 
     @property
     def last_definition_time(self) -> int:
@@ -37,8 +37,8 @@ class Books:
     def start_queue(self, limit: int) -> None:
         """Keep the entries from now on, so that snapshots can be brought up to date.
 
-        At most `limit` are kept, rounded down to a power of two. A gap empties the queue.
-        Until `sequenced`, there is nothing to queue and the call does nothing.
+        At most `limit` are kept, rounded down to a power of two; a later call may change that. A
+        gap empties the queue. Until `sequenced`, there is nothing to queue and it does not start.
         """
 
     def stop_queue(self) -> None: ...

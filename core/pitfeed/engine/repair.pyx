@@ -72,6 +72,8 @@ cdef class Books:
             m = self.markets.all[i]
             if m.sides[0].count > m.sides[0].unknown or m.sides[1].count > m.sides[1].unknown:
                 return True
+            if m.last_change[0] >= self.queue.first_place:
+                return True
         return False
 
     @property
@@ -79,10 +81,9 @@ cdef class Books:
         return self.builder.directory.last_definition_time
 
     def start_queue(self, int64_t limit):
+        self.queue.set_limit(limit)
         if not self.queue.running and self.sequenced:
-            self.queue.running, self.queue.limit = True, 1
-            while 2 * self.queue.limit <= limit:
-                self.queue.limit *= 2
+            self.queue.running = True
             self.queue.restart(self.seq)
             if self.builder.event_open:
                 self.queue.end_packet(self.seq, True)

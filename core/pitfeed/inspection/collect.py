@@ -148,7 +148,7 @@ class _Watcher:
         else:
             recovery = build("recovery", "natural_refresh", {})
         decoder = build("decoder", "sbe", {}, schemas)
-        self._engine = Engine(config.id, set(places), recovery, decoder=decoder)
+        self._engine = Engine(config.id, set(places), recovery, live=False, decoder=decoder)
         self._events: Counter[int] = Counter()
         self._trades: Counter[int] = Counter()
         self._symbols: dict[int, str] = {}

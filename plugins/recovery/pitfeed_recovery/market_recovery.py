@@ -15,6 +15,10 @@ Part = Literal["prices", "orders"]
 
 # Heartbeats are 30 s apart, so this takes two with nothing between them.
 _EMPTY_LOOP_NS = 25 * 10**9
+# A small channel's loop takes a millisecond, so the very next may be cut in the same event.
+_LONGEST_EVENT_NS = 10**9
+# Most captures hold no snapshots. A queue that outgrows the cache would halve their speed.
+_QUEUE_WHILE_SILENT = 4096
 
 
 class _Progress:
@@ -23,7 +27,8 @@ class _Progress:
     def __init__(self, needed: bool) -> None:
         self.needed = needed
         self.restored: set[int] = set()
-        self.unchecked: set[int] = set()
+        self.unchecked: dict[int, int] = {}
+        """When each book was first restored from a snapshot that may be cut in mid-event."""
         self.missing: set[int] | None = None
         """Of the last whole loop, those not restored. None until there has been one."""
         self.loops: dict[Feed, Loop] = defaultdict(Loop)
@@ -150,20 +155,21 @@ class MarketRecovery(pitfeed.RecoveryStrategy):
             self._finish_if_proven(part)
 
     def _is_final(self, progress: _Progress, snapshot: PriceSnapshot | OrderSnapshot) -> bool:
-        """Only packet 369 shows a cut in mid-event. Without it, the next loop checks the book."""
-        if snapshot.last_seq != self._last_unseen or snapshot.security_id in progress.unchecked:
+        """Only packet 369 shows a cut in mid-event. Without it, a later loop checks the book."""
+        if snapshot.last_seq != self._last_unseen:
             return True
-        progress.unchecked.add(snapshot.security_id)
-        return False
+        since = progress.unchecked.setdefault(snapshot.security_id, self.feeds.now)
+        return self.feeds.now - since >= _LONGEST_EVENT_NS
 
     def _on_heartbeat(self, part: Part) -> None:
         progress = self._progress[part]
         if progress.has_data or not progress.needed or not self.books.sequenced:
             return
-        if progress.heartbeats_since is None:
-            # A book with levels belongs in the loop, so then the loop is broken, not empty.
-            if not self.books.has_levels:
-                progress.heartbeats_since = self.feeds.now, self.books.seq
+        # A book with levels belongs in the loop, so then the loop is broken, not empty.
+        if self.books.has_levels:
+            progress.heartbeats_since = None
+        elif progress.heartbeats_since is None:
+            progress.heartbeats_since = self.feeds.now, self.books.seq
         elif self.feeds.now - progress.heartbeats_since[0] >= _EMPTY_LOOP_NS:
             self._on_whole_loop(part, set(), progress.heartbeats_since[1])
             self._instruments.distrust()
@@ -193,8 +199,10 @@ class MarketRecovery(pitfeed.RecoveryStrategy):
         }
         for loop_feed, want in wanted.items():
             loop_feed.want(want)
-        if wanted[self._prices] or wanted[self._orders]:
-            self.books.start_queue(self._options.queue_entries)
+        if joined := [each for each in (self._prices, self._orders) if wanted[each]]:
+            limit = self._options.queue_entries
+            silent = all(each.silent for each in joined)
+            self.books.start_queue(min(limit, _QUEUE_WHILE_SILENT) if silent else limit)
         else:
             self.books.stop_queue()
         deadlines = [each.deadline for each in self._loop_feeds if each.deadline is not None]

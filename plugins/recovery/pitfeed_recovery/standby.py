@@ -8,29 +8,32 @@ class LoopFeed:
         self._feeds = feeds
         self._sides = [feed for feed in (a, b) if feed in feeds.available]
         self._patience_ns = patience_ns
-        self._heard = 0
         self.available = bool(self._sides)
-
-    @property
-    def deadline(self) -> int | None:
-        """When to turn to the standby."""
-        waiting = [feed in self._feeds.joined for feed in self._sides] == [True, False]
-        return self._heard + self._patience_ns if waiting else None
+        self.deadline: int | None = None
+        """When feed A will have been silent for too long."""
+        self.silent = False
+        """Nothing has come since then, on either feed."""
 
     def want(self, wanted: bool) -> None:
         if not wanted:
+            self.deadline, self.silent = None, False
             for feed in self._sides:
                 self._feeds.leave(feed)
         elif self._sides and self._sides[0] not in self._feeds.joined:
             self._feeds.join(self._sides[0])
-            self._heard = self._feeds.now
+            self.deadline = self._feeds.now + self._patience_ns
 
     def hear(self, feed: Feed) -> None:
-        if feed in self._sides[:1]:
-            self._heard = self._feeds.now
+        if feed in self._sides:
+            self.silent = False
+        if self.deadline is not None and feed == self._sides[0]:
+            self.deadline = self._feeds.now + self._patience_ns
 
     def check(self) -> None:
-        if self.deadline is not None and self.deadline <= self._feeds.now:
-            a, b = self._sides
+        if self.deadline is None or self.deadline > self._feeds.now:
+            return
+        self.deadline, self.silent = None, True
+        a, *standby = self._sides
+        for b in standby:
             self._feeds.report("standby", f"{a.name} is silent: joining {b.name} as well")
             self._feeds.join(b)
