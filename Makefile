@@ -1,21 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
-CYTHON := $(shell find core plugins -name '*.pyx' -o -name '*.pxd')
 
 # The install compiles nothing ahead, and each Ray worker would compile all of Ray again.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: build demo lint test check-install record-api simulation fuzz bench soak clean
 
-build: .extensions-digest
+# The install compiles the extensions. After that, the import fails if a source has changed.
+build: .venv/installed
+	$(BIN)/python -c 'import pitfeed' 2>/dev/null || $(BIN)/python setup.py --quiet build_ext --inplace
 
 .venv/installed: pyproject.toml
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@echo 'Installing and compiling, which takes a few minutes.'
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[all,dev]'
-	touch $@ .extensions-digest
-
-.extensions-digest: .venv/installed setup.py $(CYTHON)
-	$(BIN)/python setup.py --quiet build_ext --inplace
+	touch $@
 
 lint: build
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Compiles every .pyx file. Everything else is in pyproject.toml."""
 
+import multiprocessing
 import os
 import runpy
 from pathlib import Path
@@ -47,5 +48,7 @@ setup(
         build_dir="build/cython",
         include_path=[str(root) for root in ROOTS],
         compiler_directives=DIRECTIVES,
+        # A worker that is not forked would run this file again.
+        nthreads=os.cpu_count() if multiprocessing.get_start_method() == "fork" else 0,
     ),
 )
