@@ -3,6 +3,7 @@
 It compiles the project twice and downloads its dependencies, so `make test` leaves it out.
 """
 
+import re
 import subprocess
 import sys
 import zipfile
@@ -40,13 +41,13 @@ def install(requirement):
     return netns.command(Path("venv/bin/pitfeed").absolute())
 
 
-def test_the_wheel_holds_every_file_of_the_packages(wheel):
+def test_the_wheel_holds_every_file_of_the_packages_with_cython_compiled(wheel):
     listed = subprocess.check_output(["git", "ls-files", "core", "plugins"], cwd=ROOT, text=True)
     wanted = {path.split("/", 1 if path.startswith("core/") else 2)[-1] for path in listed.split()}
     with zipfile.ZipFile(wheel) as archive:
-        names = archive.namelist()
-    held = {*names, *(name.partition(".")[0] + ".pyx" for name in names if name.endswith(".so"))}
-    assert wanted - held == set()
+        names = [name for name in archive.namelist() if ".dist-info/" not in name]
+    held = sorted(re.sub(r"\..*\.so$", ".pyx", name) for name in names if not name.endswith("/"))
+    assert held == sorted(path for path in wanted if not path.endswith(".pxd"))
 
 
 def test_from_a_wheel_built_from_the_sdist(cme, wheel, tmp_path):
