@@ -40,6 +40,13 @@ def test_companions_get_one_warning_for_each_kind():
     assert counters(playback)["packets"] and "md5 is text, not a capture (and 59 more" in warning
 
 
+def test_a_companion_is_logged_once_for_all_channels_and_passes(caplog):
+    save(w.pcap(three_channels()), "day/a")
+    save(b"read me", "day/b")
+    pitfeed.replay("day").tables("trade")
+    assert caplog.text.count("day/b is text") == 1
+
+
 def test_a_file_that_was_named_is_skipped_only_if_it_is_empty():
     assert market([save(w.pcap(feed())), save(b"", "empty")])
     with pytest.raises(pitfeed.InputError, match=r"is text.*Name its folder"):
@@ -160,6 +167,16 @@ def test_loss_is_told_where_the_output_cannot_show_it(capsys, caplog):
 def test_an_empty_time_window_is_told(caplog):
     assert not market(save(w.pcap(feed())), start="2031-01-01")
     assert "no event lies between start and end" in caplog.text
+
+
+@pytest.mark.parametrize("command", ["replay", "inspect", "decode"])
+def test_an_interrupt_before_any_output_is_told(command, monkeypatch, capsys):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(source, "form_of", interrupt)
+    assert main([command, save(w.pcap(feed()))]) == 0
+    assert "stopped before the end" in capsys.readouterr().err
 
 
 def shell(line):

@@ -197,6 +197,10 @@ def test_pandas_reads_back_a_frame_that_it_saved(capture, events, tmp_path):
     fills = pandas.read_parquet(tmp_path / "saved")["fills"].explode().dropna()
     expected = [fill for event in events if event.type == "trade" for fill in event.fills]
     assert [pitfeed.Fill(**fill) for fill in fills] == expected
+    books = pitfeed.replay(capture).to_pandas("book")
+    books.to_parquet(tmp_path / "saved")
+    columns = pitfeed.replay(capture).to_arrow("book").column_names
+    assert list(pandas.read_parquet(tmp_path / "saved").columns) == columns
 
 
 def test_display_prices_are_an_option(capture, events):

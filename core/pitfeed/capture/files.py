@@ -26,6 +26,8 @@ Paths = Iterable[str | os.PathLike[str]]
 Warn = Callable[[str], object]
 
 STANDARD_INPUT = "-"
+SKIPPED = "skipped"
+"""Starts a warning about a file that hides no packets."""
 
 # A pipe can be read once. These say which have been, and where their copies are.
 _copies: dict[tuple[int, int], str] = {}
@@ -157,7 +159,7 @@ def find_files(paths: Paths, warn: Warn, *, check: bool = True) -> list[CaptureF
     for each in skipped:
         kinds.setdefault(each.what, []).append(each)
     for first, *more in kinds.values():
-        verb = "skipped" if isinstance(first, Companion) else "not read"
+        verb = SKIPPED if isinstance(first, Companion) else "not read"
         warn(f"{verb}: {first}" + (f" (and {len(more):,} more like it)" if more else ""))
     return files
 

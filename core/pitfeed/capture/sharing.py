@@ -7,7 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from itertools import count
-from weakref import WeakSet, WeakValueDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from pitfeed.capture.source import Stream
 
@@ -32,16 +32,19 @@ class _Passes(list[tuple[int, Stream]]):
 
 class Sharing:
     def __init__(self) -> None:
-        self.readers: WeakSet[object] = WeakSet()
+        self.channels: WeakKeyDictionary[object, int] = WeakKeyDictionary()
+        """Of each open reader."""
+        self.told: set[str] = set()
+        """Remarks on the files that one reader has logged for all."""
         self._lock = threading.Lock()
         self._passes: WeakValueDictionary[Hashable, _Passes] = WeakValueDictionary()
         self._kept: OrderedDict[tuple[Hashable, int], _Block] = OrderedDict()
         self._kept_bytes = 0
 
     @staticmethod
-    def join(paths: Hashable, reader: object) -> Sharing:
+    def join(paths: Hashable, reader: object, channel: int) -> Sharing:
         sharing = _by_paths.setdefault(paths, Sharing())
-        sharing.readers.add(reader)
+        sharing.channels[reader] = channel
         return sharing
 
     def blocks(self, own: Stream, file: Hashable, start: Callable[[], Stream]) -> Iterator[bytes]:
@@ -72,4 +75,4 @@ class Sharing:
         for _ in range(at, number + 1):
             data = next(stream.blocks, b"")
         passes.append((number + 1, stream))
-        return _Block(data, stream.position, stream.cut_short, len(self.readers))
+        return _Block(data, stream.position, stream.cut_short, len(set(self.channels.values())))

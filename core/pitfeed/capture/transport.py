@@ -15,7 +15,7 @@ import msgspec
 
 from pitfeed.capture.demux import BATCH, Demux, listing, routes, without_mdp
 from pitfeed.capture.discovery import beyond_survey, describe, discover, nothing_matches, survey
-from pitfeed.capture.files import STANDARD_INPUT, Pipe, find_files
+from pitfeed.capture.files import SKIPPED, STANDARD_INPUT, Pipe, find_files
 from pitfeed.capture.forms import snap_fault, too_many_snapped
 from pitfeed.capture.sharing import Sharing
 from pitfeed.errors import InputError
@@ -58,8 +58,8 @@ class CaptureTransport(Transport):
         self.feeds = frozenset(each.feed for each in channel.connections) - {Feed.REPLAY}
         if any(feed == Feed.REPLAY for _, _, feed in routes(channel)):
             self.feeds |= {Feed.REPLAY}
+        self._sharing = Sharing.join(tuple(paths), self, channel.id)
         self._files = find_files(paths, self._warn)
-        self._sharing = Sharing.join(tuple(paths), self)
         for file in self._files:
             file.sharing = self._sharing
         self._pipe = self._files[0].file if isinstance(self._files[0], Pipe) else None
@@ -134,12 +134,16 @@ class CaptureTransport(Transport):
     def close(self) -> None:
         self.done = True
         self._demux.reader.close()
-        self._sharing.readers.discard(self)
+        self._sharing.channels.pop(self, None)
         if self._pipe:
             self._pipe.close()
 
     def _warn(self, warning: str) -> None:
         self._warnings.append(warning)
+        if warning in self._sharing.told:
+            return
+        if warning.startswith(SKIPPED):
+            self._sharing.told.add(warning)
         self._logged += 1
         if self._logged < _MAX_LOGGED:
             log.warning(warning)

@@ -38,7 +38,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             status = _dispatch(list(sys.argv[1:] if arguments is None else arguments))
             sys.stdout.flush()
             return status
-    except (BrokenPipeError, KeyboardInterrupt):
+    except BrokenPipeError:
+        return 0
+    except KeyboardInterrupt:
+        print("pitfeed: stopped before the end", file=sys.stderr)
         return 0
     except (PitfeedError, OSError) as error:
         print(f"pitfeed: {error}", file=sys.stderr)
@@ -78,8 +81,9 @@ def _dispatch(arguments: list[str]) -> int:
         typer.main.get_command(app).main(rest, prog_name=f"pitfeed {name}")
     except SystemExit as end:
         # Typer has statuses of its own for these two, but both are a reader's normal way to stop.
-        stopped = end.code == 130 or isinstance(end.__context__, BrokenPipeError)
-        return 0 if stopped else int(end.code or 0)
+        if end.code == 130:
+            raise KeyboardInterrupt from None
+        return 0 if isinstance(end.__context__, BrokenPipeError) else int(end.code or 0)
     return 0
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Literal
 
+from pitfeed.capture.files import SKIPPED
 from pitfeed.capture.reassembly import BROKEN
 from pitfeed.inspection.report import Channel, Finding, Severity
 from pitfeed.inspection.words import counted, duration
@@ -42,7 +43,7 @@ def of_capture(
 def severity_of(warning: str) -> Severity:
     if warning.startswith(BROKEN):
         return "fault"
-    return "note" if warning.startswith("skipped") else "warning"
+    return "note" if warning.startswith(SKIPPED) else "warning"
 
 
 def of_channel(channel: Channel) -> list[Finding]:

@@ -82,4 +82,14 @@ def to_pandas(table: Any) -> Any:
         pa.bool_(): pd.BooleanDtype(),
     }
     # Lists stay objects: pandas cannot read back a Parquet file that it made from Arrow's lists.
-    return table.to_pandas(types_mapper=exact.get, integer_object_nulls=True)
+    unused = {
+        field.name: place
+        for place, field in enumerate(table.schema)
+        if pa.types.is_list(field.type) and not any(len(c.values) for c in table[place].chunks)
+    }
+    frame = table.drop_columns(list(unused)).to_pandas(
+        types_mapper=exact.get, integer_object_nulls=True
+    )
+    for name, place in unused.items():  # Otherwise each book would get two arrays of its own.
+        frame.insert(place, name, pd.Series([()] * len(frame), dtype=object))
+    return frame
