@@ -68,6 +68,13 @@ def test_what_may_have_held_packets_costs_the_verdict(make, verdict, cause, caps
     assert report["verdict"] == verdict and cause in report["findings"][0]["text"]
 
 
+def test_notes_cannot_crowd_a_warning_out_of_the_verdict(monkeypatch, capsys):
+    monkeypatch.setattr("pitfeed.inspection.collect.MAX_WARNINGS", 1)
+    save(w.pcap(w.simulated()[1]) + b"cut", "day/a")
+    save(b"read me", "day/b")
+    assert inspected("day", capsys)["verdict"] == "usable"
+
+
 def test_a_closed_subfolder_is_named_and_a_loop_is_entered_once(monkeypatch):
     def listdir(path, real=os.listdir):
         if path.endswith("closed"):
@@ -162,6 +169,14 @@ def test_loss_is_told_where_the_output_cannot_show_it(capsys, caplog):
     assert told in capsys.readouterr().err
     assert main(["replay", save(w.pcap(feed())), "--sink", "null"]) == 0
     assert "warning" not in capsys.readouterr().err
+
+
+def test_books_that_wait_for_snapshots_that_never_come_are_told(caplog):
+    path, whole = save(w.pcap(feed()[-40:])), save(w.pcap(feed()), "whole")
+    playback, _ = replayed(path, definitions=whole, channels=310)
+    assert counters(playback)["books"]["provisional"] and not caplog.text
+    replayed(path, recovery="snapshot_queueing")
+    assert "none of which was recovered" in caplog.text
 
 
 def test_an_empty_time_window_is_told(caplog):

@@ -38,8 +38,9 @@ _TAGS = """
 """
 _NAMES = dict(pair.split("=") for pair in _TAGS.split())
 _EPOCH = date(1970, 1, 1)
-_CHANNEL = re.compile(rb"[\x01|]1180=(\d{1,5})")
-_SECURITY_ID = re.compile(rb"[\x01|]48=(\d{1,10})")
+# A pattern that starts with plain text is found much faster.
+_CHANNEL = re.compile(rb"1180=(?<=[\x01|]1180=)(\d{1,5})")
+_SECURITY_ID = re.compile(rb"48=(?<=[\x01|]48=)(\d{1,10})")
 
 
 def is_secdef(head: bytes) -> bool:

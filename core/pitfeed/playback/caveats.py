@@ -12,11 +12,14 @@ EMPTY_WINDOW = (
 def caveats(channels: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
     """From the report's `channels`."""
     for channel, counters in channels.items():
+        # Some stale books are usual: after a late join, so is each that has had no update.
+        books = counters["books"]
+        all_stale = books.get("stale") == sum(books.values())
         counts = {
             "packets lost, with any trades in them": counters["lost"] - counters["replayed"],
             "malformed packets": counters["malformed"],
             "messages of unknown templates": counters["unknown_templates"],
-            "books stale at the end": counters["books"].get("stale"),
+            "books, none of which was recovered": all_stale and books["stale"],
         }
         if found := "; ".join(f"{what}: {count:,}" for what, count in counts.items() if count):
             yield f"channel {channel} is incomplete ({found}). `pitfeed inspect` tells more"

@@ -18,6 +18,7 @@ from pitfeed.playback.tables import Prices
 from pitfeed.times import Time, to_nanoseconds
 
 if TYPE_CHECKING:
+    from pitfeed.batch import EventBatch
     from pitfeed.pipeline.load import Plan
     from pitfeed.pipeline.shorthand import FileName
     from pitfeed.playback.reading import Reading
@@ -102,10 +103,11 @@ class Playback:
         self._schemas = load_schemas(plan.pipeline.schema)
         wanted = plan.ready[0][1].filter
         self._wanted = msgspec.structs.replace(wanted, events=None)
-        self._reading = self._open()
-        self._table_report: dict[str, Any] = {}
-        self.channels: tuple[int, ...] = self._reading.channels
-        self._cursors = {id: Cursor(partial(self._reading.fetch, id)) for id in self.channels}
+        self._latest = self._open()  # At once, so that a bad file is raised here.
+        self._unused: Reading | None = self._latest
+        self._iterated: Reading | None = None
+        self.channels: tuple[int, ...] = self._latest.channels
+        self._cursors = {id: Cursor(partial(self._fetch, id)) for id in self.channels}
         self._merge = Merge(self._cursors.values(), wanted.events)
         self.notes: tuple[str, ...] = tuple(plan.remarks)
         """What was inferred about channels and feeds."""
@@ -114,6 +116,14 @@ class Playback:
         from pitfeed.playback.reading import Reading
 
         return Reading(self._specs, self._registry, self._schemas, self._wanted)
+
+    def _new_pass(self) -> Reading:
+        self._latest, self._unused = self._unused or self._open(), None
+        return self._latest
+
+    def _fetch(self, channel: int) -> EventBatch | None:
+        self._iterated = self._iterated or self._new_pass()
+        return self._iterated.fetch(channel)
 
     def __iter__(self) -> Iterator[AnyEvent]:
         return self._merge
@@ -133,14 +143,15 @@ class Playback:
     def close(self) -> None:
         """End the iteration and release the files, as reaching the end does."""
         self._merge.stop()
-        self._reading.close()
+        self._unused = None
+        (self._iterated or self._latest).close()
 
     def report(self) -> dict[str, Any]:
         """The counters, as `--report` gives them. They run ahead of iteration.
 
         Before iteration has begun, they are those of the latest table.
         """
-        return {"channels": (self.time is None and self._table_report) or self._reading.report()}
+        return {"channels": (self._iterated or self._latest).report()}
 
     @property
     def time(self) -> int | None:
@@ -231,10 +242,7 @@ class Playback:
         for name in types:
             _check("type", name, tuple(EVENT_TYPES))
         _check("prices", prices, get_args(Prices))
-        reading = self._open()
-        made = tables.read_tables(reading, types or list(EVENT_TYPES), prices)
-        self._table_report = reading.report()
-        return made
+        return tables.read_tables(self._new_pass(), types or list(EVENT_TYPES), prices)
 
     def to_arrow(self, type: str, *, prices: Prices = "integer") -> Any:
         """One event type as a `pyarrow.Table`. See `tables`."""
