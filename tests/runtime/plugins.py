@@ -111,7 +111,8 @@ class Journal(pitfeed.Sink):
 
     def _save(self):
         while self._held:
-            os.write(self._fd, self._held.pop(0).hex().encode() + b"\n")
+            # A kill can cut a write short: only a whole line ends with a stop.
+            os.write(self._fd, f"\n{self._held.pop(0).hex()}.".encode())
 
     def flush(self):
         return not self._held

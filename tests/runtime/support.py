@@ -67,8 +67,8 @@ def expected(id=310, **options):
 
 def entries(path, id):
     """A journal's (process id, number, events) for one channel."""
-    lines = path.read_text().split("\n")[:-1] if path.exists() else []
-    found = [pickle.loads(bytes.fromhex(line)) for line in lines]
+    lines = path.read_text().split() if path.exists() else []
+    found = [pickle.loads(bytes.fromhex(line[:-1])) for line in lines if line.endswith(".")]
     return [entry for entry in found if entry[2][0].channel == id]
 
 
