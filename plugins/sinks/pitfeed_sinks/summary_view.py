@@ -23,9 +23,15 @@ if TYPE_CHECKING:
 _STATE_STYLES = {"live": "bold green", "provisional": "bold yellow", "stale": "bold red"}
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Rich would exit with status 1, but `| head` is a reader's normal way to stop."""
+        raise BrokenPipeError
+
+
 class View:
     def __init__(self) -> None:
-        self._console = Console(markup=False, highlight=False, emoji=False)
+        self._console = _Console(markup=False, highlight=False, emoji=False)
 
     def health(self, event: pitfeed.Health) -> None:
         line = Text.assemble(
