@@ -205,6 +205,8 @@ def test_closed_and_redirected_streams():
     trades = [e for e in market(save(w.pcap(feed()))) if e.type == "trade"]
     assert not shell("pitfeed decode capture >&-").stderr
     assert "Error" not in shell("pitfeed replay capture | true").stderr
+    unheard = "pitfeed replay capture --event trade --sink jsonl:all 2>&1 | true; cat all"
+    assert len(shell(unheard).stdout.splitlines()) == len(trades)
     replay = "pitfeed replay capture --event trade --sink jsonl:/dev/stdout"
     lines = shell(f"echo kept > out; {replay} >> out 2>&-; cat out").stdout.splitlines()
     assert (lines[0], len(lines)) == ("kept", 1 + len(trades))

@@ -47,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"pitfeed: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     finally:
-        _settle_stdout()
+        _settle_output()
 
 
 def _dispatch(arguments: list[str]) -> int:
@@ -124,10 +124,11 @@ def _sigterm_as_interrupt() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
-def _settle_stdout() -> None:
+def _settle_output() -> None:
     """Leave nothing that would fail again, with a traceback, when Python flushes at exit."""
-    try:
-        sys.stdout.flush()
-    except OSError:
-        with suppress(OSError), open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+    for stream in sys.stdout, sys.stderr:
+        try:
+            stream.flush()
+        except OSError:
+            with suppress(OSError), open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,8 @@ def execute(plan: Plan, registry: Registry, report: Path | None) -> None:
         if plan.pipeline.log_format == "json":
             log.info(remark)
         else:
-            print(remark, file=sys.stderr)
+            with suppress(BrokenPipeError):  # The run is wanted even if its remarks are not.
+                print(remark, file=sys.stderr)
     latest: dict[str, Any] | None = None
     try:
         with progress_bar(plan.pipeline, registry) as show:
