@@ -55,7 +55,7 @@ def test_nanoseconds_survive_in_duckdb_polars_and_pandas(options, tmp_path):
     query = f"select epoch_ns(ts_event), channel from '{tmp_path}/trade/**/*.parquet'"
     assert duckdb.sql(query).fetchall()[0] == (T0, 310)
     assert pl.read_parquet(tmp_path / "trade")["ts_event"].dt.epoch("ns")[0] == T0
-    assert pd.read_parquet(tmp_path / "trade")["ts_event"][0] == pd.Timestamp(T0, tz="UTC")
+    assert pd.read_parquet(tmp_path / "trade")["ts_event"][0] == pd.Timestamp(T0)
 
 
 def test_partitions_follow_the_utc_date_of_receipt(options, tmp_path):

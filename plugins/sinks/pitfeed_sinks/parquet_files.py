@@ -178,7 +178,7 @@ class ChannelFiles:
 
     def _spill(self, type: str) -> int:
         # Readers take the channel from the folder's name, and PyArrow refuses to have it twice.
-        table = self._builders[type].take().drop_columns("channel")
+        table = _without_zones(self._builders[type].take().drop_columns("channel"))
         for day, rows in _by_day(table):
             file = self._files.get((type, day)) or self._open(type, day, table.schema)
             self._writers.submit(file, rows)
@@ -205,6 +205,15 @@ class ChannelFiles:
             if (self._work / name).exists():
                 (self._root / target).parent.mkdir(parents=True, exist_ok=True)
                 (self._work / name).rename(self._root / target)
+
+
+def _without_zones(table: Any) -> Any:
+    """DuckDB before 2.0 cuts a time that has a zone to microseconds."""
+    for place, field in enumerate(table.schema):
+        if pa.types.is_timestamp(field.type):
+            plain = field.with_type(pa.timestamp("ns"))
+            table = table.set_column(place, plain, table.column(place).cast(plain.type))
+    return table
 
 
 def _by_day(table: Any) -> Iterator[tuple[date, Any]]:
