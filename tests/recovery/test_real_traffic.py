@@ -223,3 +223,13 @@ def test_a_fast_loop_does_not_confirm_its_own_cut_in_mid_event(last_seq, wait_ms
     channel.wait(wait_ms)
     channel.loop(ORDERS, order_snapshot(1, last_seq, resting(BID, 7, 30, 1)), seq=1)
     assert (ORDERS not in channel.joined) == checked
+
+
+def test_a_run_that_starts_at_a_mid_week_packet_1_fetches_its_definitions():
+    channel = Channel()
+    channel.send(definition(2, time=9), book(level(1, NEW, BID, 1, 30, 1, rpt=1)))
+    assert (channel.state(1), channel.joined) == ("provisional", {PRICES, DEFINITIONS})
+    channel.loop(DEFINITIONS, *(definition(each, TotNumReports=2) for each in (1, 2)))
+    channel.loop(PRICES, snapshot(1, 1, [(30, 1)], rpt=1, HighLimitPrice=50 * P))
+    assert (channel.state(1), channel.joined) == ("live", set())
+    assert channel.of("limits")[0].high == 50 * P

@@ -41,6 +41,15 @@ cdef inline int apply_order(BookBuilder builder, Market* m, const Entry* e) exce
     return 0
 
 
+cdef Market* first_seen(BookBuilder builder, int security_id) except NULL:
+    cdef Market* m = builder.markets.create(security_id)
+    # Nothing was lost, yet it has no definition: packet 1 followed a reset in mid-week.
+    if m.prices == IN_SEQUENCE and not builder.conflated:
+        m.statistics_lost = True
+        builder.listener._on_damage(security_id, "prices")
+    return m
+
+
 cdef class BookBuilder:
     """Books by price and by order, and every other event."""
 
@@ -76,7 +85,9 @@ cdef class BookBuilder:
             if self.trades.count and e.kind != TRADE_ENTRY:
                 self.trades.publish(True)
             if m == NULL or m.security_id != e.security_id:
-                m = market_of(self.markets, e.security_id)
+                m = slot_of(self.markets, e.security_id).market
+                if m == NULL:
+                    m = first_seen(self, e.security_id)
             if e.kind <= LIMITS_ENTRY:
                 if m.prices != IN_SEQUENCE or e.rpt_seq != m.rpt_seq + 1:
                     self.check_sequence(m, e)

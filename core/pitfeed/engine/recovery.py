@@ -71,7 +71,10 @@ class RecoveryStrategy:
         """A channel reset or a sequence restart has made every book empty and live."""
 
     def on_damage(self, security_id: int, part: Literal["prices", "orders"]) -> None:
-        """An update has come for a book that cannot take it. Called once for each loss."""
+        """An update has come for a book that cannot take it, or has no definition.
+
+        Called once for each loss.
+        """
 
     def on_loop_packet(self, packet: LoopPacket) -> None:
         """A snapshot's packet is held back until the incremental feed has reached its tag 369."""

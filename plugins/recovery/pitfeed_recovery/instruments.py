@@ -14,6 +14,7 @@ class InstrumentRecovery:
         """Every definition up to this time is known. None: that is true of no time."""
         self._following = False
         """No packet has been lost since, so the incremental feed keeps that time current."""
+        self._start_assumed = False
         self._announced = 0
         """The latest tag 779."""
         self._promised: dict[Feed, int] = {}
@@ -35,6 +36,12 @@ class InstrumentRecovery:
     def seen_from_the_start(self) -> None:
         self._as_of, self._following, self._announced = 0, True, 0
         self._newest_at_loss = 0
+        self._start_assumed = True
+
+    def doubt_the_start(self) -> None:
+        """An instrument has no definition, so packet 1 was not the start of the week."""
+        if self._start_assumed:
+            self._as_of, self._start_assumed = None, False
 
     def lose(self) -> None:
         """Packets were lost. The next snapshot will tell whether a definition was among them."""

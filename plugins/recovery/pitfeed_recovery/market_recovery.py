@@ -86,7 +86,11 @@ class MarketRecovery(pitfeed.RecoveryStrategy):
         self._review()
 
     def on_damage(self, security_id: int, part: Part) -> None:
-        if not self._progress[part].needed:
+        if security_id not in self.books.instruments:
+            self._instruments.doubt_the_start()
+        if self._progress[part].needed:
+            self._review()
+        else:
             self._begin(part)
 
     def on_timer(self) -> None:
