@@ -233,3 +233,10 @@ def test_a_run_that_starts_at_a_mid_week_packet_1_fetches_its_definitions():
     channel.loop(PRICES, snapshot(1, 1, [(30, 1)], rpt=1, HighLimitPrice=50 * P))
     assert (channel.state(1), channel.joined) == ("live", set())
     assert channel.of("limits")[0].high == 50 * P
+
+
+def test_an_entry_below_the_defined_depth_voids_it_until_the_next_definition():
+    channel = Channel.defining(1, depth=1, feeds=(A, B))
+    channel.send(book(level(1, NEW, BID, 1, 30, 1), level(1, NEW, BID, 2, 29, 1)))
+    channel.send(book(level(1, NEW, BID, 1, 31, 1), level(1, NEW, "1", 1, 40, 1)))
+    assert (channel.state(1), channel.bids(1)[:2]) == ("provisional", [(31, 1), (30, 1)])

@@ -160,7 +160,11 @@ cdef class BookBuilder:
         if m.prices != IN_SEQUENCE:
             return 0
         touch(self.markets, m, OUTRIGHT_CHANGED << (side >> 1))
-        if not m.depth_known[side >> 1] and m.sides[side].depth < e.level <= MOST_LEVELS:
+        if m.sides[side].depth < e.level <= MOST_LEVELS:
+            if m.depth_known[side >> 1]:
+                # The definition is out of date, so its depth is only a guess until the next.
+                m.depth_known[side >> 1] = False
+                self.directory.updated.pop(m.security_id, None)
             self.markets.deepen(m, side >> 1, e.level)
             if update_ladder(&m.sides[side], e):
                 return 0
