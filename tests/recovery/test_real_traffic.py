@@ -148,21 +148,11 @@ def test_rpt_seq_proves_nothing_across_a_weekend():
     assert channel.state(1) == "stale"
 
 
-@pytest.mark.parametrize("defined_first", [False, True], ids=["on the feed", "from a file"])
-@pytest.mark.parametrize(
-    ("strategy", "live"),
-    [(NaturalRefresh, [1]), (InstrumentSequencing, [1]), (SnapshotQueueing, [])],
-)
-def test_rpt_seq_1_proves_a_book_in_a_capture_that_misses_the_weeks_first_packets(
-    strategy, live, defined_first
-):
-    channel = Channel(strategy(), feeds=(A, B))
-    if defined_first:
-        for instrument in Channel.defining(1, 2).of("instrument"):
-            channel.notify(instrument)
-    channel.send_after_gap(definition(1), definition(2), lost=3)
-    channel.send(book(level(1, NEW, BID, 1, 30, 1, rpt=1), level(2, NEW, BID, 1, 30, 1, rpt=2)))
-    assert [each.security_id for each in channel.of("book") if each.state == "live"] == live
+def test_after_a_late_join_not_even_rpt_seq_1_proves_a_book():
+    channel = Channel(feeds=(A, B))
+    channel.send_after_gap(definition(1), lost=3)
+    channel.send(book(level(1, NEW, BID, 1, 30, 1, rpt=1)))
+    assert channel.state(1) == "provisional"
 
 
 def test_an_instrument_too_new_for_the_definition_loop_is_not_deleted():
@@ -196,24 +186,6 @@ class TestALoopOfHeartbeatsIsNotTakenAsEmpty:
             channel.wait(30_000)
             channel.send(HEARTBEAT)
         assert channel.engine.book_states()["live"] == 0
-
-
-def test_the_queue_is_short_only_while_the_loops_are_silent():
-    channel = damaged(SnapshotQueueing(), 1)
-
-    def update(first):
-        for rpt in range(first, first + 3000):
-            channel.send(resize(rpt, rpt))
-
-    update(6)
-    assert channel.count("queue_overflow") == 0
-    channel.wait(5000)
-    pushed_out = channel.count("queue_overflow")
-    assert pushed_out > 0
-    channel.loop(Feed.SNAPSHOT_B, snapshot(1, channel.seq - 1000, [(30, 2005)], rpt=2005), seq=2)
-    assert (channel.state(1), channel.bids(1)) == ("live", [(30, 3005)])
-    update(3006)
-    assert channel.count("queue_overflow") == pushed_out
 
 
 @pytest.mark.parametrize(("last_seq", "wait_ms", "checked"), [(3, 1, 0), (3, 1000, 1), (4, 1, 1)])

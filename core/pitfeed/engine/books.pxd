@@ -2,7 +2,7 @@ from libc.stdint cimport int64_t, uint8_t
 
 from pitfeed.engine.entries cimport Entries, Entry
 from pitfeed.engine.markets cimport Market, Markets
-from pitfeed.engine.outlet cimport Outlet
+from pitfeed.engine.output cimport Output
 from pitfeed.engine.publisher cimport Publisher
 from pitfeed.engine.queue cimport Queue
 from pitfeed.engine.trades cimport Trades
@@ -10,7 +10,7 @@ from pitfeed.engine.trades cimport Trades
 
 cdef class BookBuilder:
     cdef Markets markets
-    cdef Outlet out
+    cdef Output out
     cdef Publisher publisher
     cdef Trades trades
     cdef Queue queue
@@ -21,7 +21,7 @@ cdef class BookBuilder:
     cdef bint in_session  # A conflated TCP session has been seen from its start.
     cdef int64_t contradictions, rpt_seq_breaks, unknown_entries
 
-    cdef int open(self, Outlet out, listener) except -1
+    cdef int open(self, Output out, listener) except -1
     cpdef apply(self, Entries entries)
     cdef int apply_rare(self, const Entry* e, Entries entries) except -1
     cdef int apply_odd_level(self, Market* m, const Entry* e) except -1

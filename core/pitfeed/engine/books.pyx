@@ -1,7 +1,5 @@
 """The book builder: applies entries, and stops vouching for a book as soon as it cannot."""
 
-from libc.stdint cimport uint32_t
-
 from pitfeed.batch.records cimport *
 from pitfeed.engine.entries cimport *
 from pitfeed.engine.levels cimport update_ladder
@@ -58,7 +56,7 @@ cdef class BookBuilder:
     def __init__(self, options=None):
         pass
 
-    cdef int open(self, Outlet out, listener) except -1:
+    cdef int open(self, Output out, listener) except -1:
         if self.out is not None:
             raise ValueError("a book builder serves one engine")
         self.out, self.listener = out, listener

@@ -1,6 +1,6 @@
 """The fast SBE decoder. Frequent templates follow plans drawn from the schema."""
 
-from libc.stdint cimport int32_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, uint32_t
 from libc.string cimport memcpy
 
 from pitfeed.batch.records cimport NO_DATE, NO_FLAGS, NULL32, NULL64, NULL_ID

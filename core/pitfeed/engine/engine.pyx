@@ -4,7 +4,6 @@ cimport cython
 from libc.stdint cimport int64_t, uint32_t
 from libc.string cimport memcpy
 
-from pitfeed.batch.batch cimport EventBatch
 from pitfeed.batch.records cimport NULL64, OUTRIGHT
 from pitfeed.engine.arbiter cimport Arbiter
 from pitfeed.engine.books cimport BookBuilder
@@ -13,7 +12,7 @@ from pitfeed.engine.decoder cimport Decoder
 from pitfeed.engine.entries cimport HEARTBEAT, Packet
 from pitfeed.engine.lookahead cimport LOOKAHEAD, outgrows_cache, warm
 from pitfeed.engine.markets cimport *
-from pitfeed.engine.outlet cimport Outlet
+from pitfeed.engine.output cimport Output
 from pitfeed.engine.repair cimport Books
 from pitfeed.engine.stream cimport Stream
 from pitfeed.packets cimport *
@@ -40,7 +39,7 @@ cdef class Engine:
     cdef Arbiter arbiter
     cdef BookBuilder builder
     cdef Conflated conflated
-    cdef Outlet out
+    cdef Output out
     cdef Packet packet
     cdef Stream stream
     cdef object strategy, feeds
@@ -57,7 +56,7 @@ cdef class Engine:
     ):
         self.live, self.last_in_loop = live, {}
         self.arbiter, self.builder = arbiter or Arbiter(), book_builder or BookBuilder()
-        self.out, self.packet = Outlet(channel), Packet()
+        self.out, self.packet = Output(channel), Packet()
         self.builder.open(self.out, self)
         self.feeds = Feeds(feeds, self._report)
         self.requests = self.feeds._requests

@@ -73,7 +73,6 @@ cdef class Markets:
     cdef void start_empty(self, Market* m) noexcept
     cdef void lose_prices(self, Market* m) noexcept
     cdef void lose_orders(self, Market* m) noexcept
-    cdef void forget_rpt_seqs(self) noexcept
     cdef void touch_all(self, uint8_t what) noexcept
     cdef void assume_shown(self, Market* m) noexcept
 

@@ -141,17 +141,6 @@ cdef class Markets:
         empty_orders(&m.table)
         m.orders = LOST
 
-    cdef void forget_rpt_seqs(self) noexcept:
-        """Only RptSeq 1 can now prove a book, which was empty until that entry."""
-        cdef Market* m
-        for i in range(self.count):
-            m = self.all[i]
-            self.lose_prices(m)
-            m.rpt_seq = 0
-            if not (m.sides[0].count or m.sides[1].count or m.sides[2].count or m.sides[3].count):
-                m.prices = SUSPECT
-        self.unseen_prices, self.unseen_statistics_lost = SUSPECT, True
-
     cdef void touch_all(self, uint8_t what) noexcept:
         for i in range(self.count):
             touch(self, self.all[i], what)

@@ -2,7 +2,7 @@ from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 from pitfeed.engine.entries cimport Entry
 from pitfeed.engine.markets cimport Market, Markets
-from pitfeed.engine.outlet cimport Outlet
+from pitfeed.engine.output cimport Output
 
 
 cdef struct PendingOrder:
@@ -17,7 +17,7 @@ cdef struct PendingOrder:
 
 cdef class Publisher:
     cdef Markets markets
-    cdef Outlet out
+    cdef Output out
     cdef object directory
     cdef PendingOrder* pending
     cdef Py_ssize_t pending_count

@@ -9,7 +9,7 @@ from pitfeed.engine.entries cimport LEVEL_ENTRY, LIMITS_ENTRY
 from pitfeed.engine.levels cimport Ladder
 from pitfeed.engine.markets cimport *
 from pitfeed.engine.orders cimport RestingOrder
-from pitfeed.engine.outlet cimport record
+from pitfeed.engine.output cimport record
 
 cdef enum:
     MOST_PENDING = 65536
@@ -25,7 +25,7 @@ cdef inline int shown_levels(const Ladder* side, bint depth_known) noexcept:
     return count
 
 
-cdef inline int write_book(Outlet out, const Market* m, int kind, uint8_t state) except -1:
+cdef inline int write_book(Output out, const Market* m, int kind, uint8_t state) except -1:
     cdef const Ladder* sides = &m.sides[2 * kind]
     cdef int bids = shown_levels(sides, m.depth_known[kind])
     cdef int asks = shown_levels(sides + 1, m.depth_known[kind])
@@ -70,7 +70,7 @@ cdef inline int merge(const Market* m, int side, Level* rows) noexcept:
     return count + rest
 
 
-cdef inline int write_consolidated(Outlet out, const Market* m, uint8_t state) except -1:
+cdef inline int write_consolidated(Output out, const Market* m, uint8_t state) except -1:
     cdef uint32_t most = sizeof(BookRecord) + 2 * m.sides[BID].depth * sizeof(Level)
     cdef BookRecord* book = <BookRecord*>record(out, BOOK, most, m)
     book.header.kind, book.header.state = CONSOLIDATED, state
@@ -101,7 +101,7 @@ cdef int by_priority_inverted(const void* a, const void* b) noexcept nogil:
 
 @cython.final
 cdef class Publisher:
-    def __cinit__(self, Markets markets, Outlet out, directory):
+    def __cinit__(self, Markets markets, Output out, directory):
         self.markets, self.out, self.directory = markets, out, directory
         self.pending = <PendingOrder*>malloc(MOST_PENDING * sizeof(PendingOrder))
         if self.pending == NULL:

@@ -24,7 +24,6 @@ cdef class Queue:
 
     cdef void restart(self, int64_t floor) noexcept
     cdef void stop(self) noexcept
-    cdef int set_limit(self, int64_t limit) except -1
     cdef int resize(self, int64_t capacity) except -1
     cdef int push(self, const Entry* e, Market* m, int64_t seq) except -1
     cdef int end_packet(self, int64_t seq, bint event_open) except -1

@@ -31,16 +31,6 @@ cdef class Queue:
         free(self.ring)
         self.ring, self.capacity, self.oldest, self.running = NULL, 0, self.end, False
 
-    cdef int set_limit(self, int64_t limit) except -1:
-        self.limit = 1
-        while 2 * self.limit <= limit:
-            self.limit *= 2
-        if self.capacity > self.limit:
-            while self.end - self.oldest > self.limit:
-                drop_oldest(self)
-            self.resize(self.limit)
-        return 0
-
     cdef int resize(self, int64_t capacity) except -1:
         cdef Queued* ring = <Queued*>malloc(capacity * sizeof(Queued))
         cdef int64_t place

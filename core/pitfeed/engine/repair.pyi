@@ -37,8 +37,8 @@ class Books:
     def start_queue(self, limit: int) -> None:
         """Keep the entries from now on, so that snapshots can be brought up to date.
 
-        At most `limit` are kept, rounded down to a power of two; a later call may change that. A
-        gap empties the queue. Until `sequenced`, there is nothing to queue and it does not start.
+        At most `limit` are kept, rounded down to a power of two. A gap empties the queue.
+        Until `sequenced`, there is nothing to queue and it does not start.
         """
 
     def stop_queue(self) -> None: ...
@@ -46,7 +46,7 @@ class Books:
         """Whether every packet after `last_seq` is in the queue."""
 
     def invalidate(self) -> None:
-        """Let no book that the gap or the late join made stale be proven by RptSeq."""
+        """Let no book that the gap made stale be proven by RptSeq."""
 
     def rebuild(self, security_id: int, part: Literal["prices", "orders"]) -> None:
         """Build a damaged book from updates alone, as `provisional`."""

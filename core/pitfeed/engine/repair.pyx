@@ -81,9 +81,10 @@ cdef class Books:
         return self.builder.directory.last_definition_time
 
     def start_queue(self, int64_t limit):
-        self.queue.set_limit(limit)
         if not self.queue.running and self.sequenced:
-            self.queue.running = True
+            self.queue.running, self.queue.limit = True, 1
+            while 2 * self.queue.limit <= limit:
+                self.queue.limit *= 2
             self.queue.restart(self.seq)
             if self.builder.event_open:
                 self.queue.end_packet(self.seq, True)

@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t
 from pitfeed.engine.books cimport BookBuilder
 from pitfeed.engine.decoder cimport Decoder
 from pitfeed.engine.entries cimport Entries, Packet
-from pitfeed.engine.outlet cimport Outlet
+from pitfeed.engine.output cimport Output
 from pitfeed.engine.repair cimport Books
 
 
@@ -11,7 +11,7 @@ cdef class Stream:
     cdef Decoder decoder
     cdef BookBuilder builder
     cdef Books books
-    cdef Outlet out
+    cdef Output out
     cdef Entries entries
     cdef object strategy, feeds, early
     cdef set unknown_seen

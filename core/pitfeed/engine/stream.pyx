@@ -148,7 +148,7 @@ cdef class Stream:
             return 0
         # Snapshots that came first stood on their own. Now they must line up with the feed.
         self.builder.suspend()
-        self.builder.markets.forget_rpt_seqs()
+        self.books.invalidate()
         self.out.report(
             "late_join", f"joined at packet {packet.seq}", NULL, {"first_seq": packet.seq}
         )
@@ -164,12 +164,13 @@ cdef class Stream:
         self.in_gap = False
         self.builder.suspend()
         if following.sending_time - self.newest_time > DAY:
-            self.builder.markets.forget_rpt_seqs()
+            self.books.invalidate()
         self.builder.markets.paused = False
         self.books.seq = last
         self.builder.queue.restart(last)
+        which = f"packet {first}" if first == last else f"packets {first} to {last}"
         self.out.report(
-            "gap", f"packets {first} to {last} are lost, with any trades in them", NULL,
+            "gap", f"lost {which}, trades included", NULL,
             {"first_seq": first, "last_seq": last, "count": last - first + 1},
         )
         self.consult().on_gap(first, last)

@@ -3,12 +3,12 @@ from libc.stdint cimport int64_t
 from pitfeed.batch.records cimport Fill
 from pitfeed.engine.entries cimport Entry
 from pitfeed.engine.markets cimport Markets
-from pitfeed.engine.outlet cimport Outlet
+from pitfeed.engine.output cimport Output
 
 
 cdef class Trades:
     cdef Markets markets
-    cdef Outlet out
+    cdef Output out
     cdef Entry* trades
     cdef Fill* fills
     cdef Py_ssize_t count, fill_count

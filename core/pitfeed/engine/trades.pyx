@@ -7,7 +7,7 @@ from libc.string cimport memcpy
 from pitfeed.batch.records cimport DELETE, NULL32, NULL64, NULL_ID, TRADE, TradeRecord
 from pitfeed.engine.entries cimport TRADE_ENTRY
 from pitfeed.engine.markets cimport market_of
-from pitfeed.engine.outlet cimport record
+from pitfeed.engine.output cimport record
 
 cdef enum:
     MOST_TRADES = 4096
@@ -16,7 +16,7 @@ cdef enum:
 
 @cython.final
 cdef class Trades:
-    def __cinit__(self, Markets markets, Outlet out):
+    def __cinit__(self, Markets markets, Output out):
         self.markets, self.out = markets, out
         self.trades = <Entry*>malloc(MOST_TRADES * sizeof(Entry))
         self.fills = <Fill*>malloc(MOST_FILLS * sizeof(Fill))

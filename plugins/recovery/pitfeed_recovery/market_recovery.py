@@ -17,8 +17,6 @@ Part = Literal["prices", "orders"]
 _EMPTY_LOOP_NS = 25 * 10**9
 # A small channel's loop takes a millisecond, so the very next may be cut in the same event.
 _LONGEST_EVENT_NS = 10**9
-# Most captures hold no snapshots. A queue that outgrows the cache would halve their speed.
-_QUEUE_WHILE_SILENT = 4096
 
 
 class _Progress:
@@ -203,10 +201,8 @@ class MarketRecovery(pitfeed.RecoveryStrategy):
         }
         for loop_feed, want in wanted.items():
             loop_feed.want(want)
-        if joined := [each for each in (self._prices, self._orders) if wanted[each]]:
-            limit = self._options.queue_entries
-            silent = all(each.silent for each in joined)
-            self.books.start_queue(min(limit, _QUEUE_WHILE_SILENT) if silent else limit)
+        if wanted[self._prices] or wanted[self._orders]:
+            self.books.start_queue(self._options.queue_entries)
         else:
             self.books.stop_queue()
         deadlines = [each.deadline for each in self._loop_feeds if each.deadline is not None]

@@ -11,12 +11,10 @@ class LoopFeed:
         self.available = bool(self._sides)
         self.deadline: int | None = None
         """When feed A will have been silent for too long."""
-        self.silent = False
-        """Nothing has come since then, on either feed."""
 
     def want(self, wanted: bool) -> None:
         if not wanted:
-            self.deadline, self.silent = None, False
+            self.deadline = None
             for feed in self._sides:
                 self._feeds.leave(feed)
         elif self._sides and self._sides[0] not in self._feeds.joined:
@@ -24,15 +22,13 @@ class LoopFeed:
             self.deadline = self._feeds.now + self._patience_ns
 
     def hear(self, feed: Feed) -> None:
-        if feed in self._sides:
-            self.silent = False
         if self.deadline is not None and feed == self._sides[0]:
             self.deadline = self._feeds.now + self._patience_ns
 
     def check(self) -> None:
         if self.deadline is None or self.deadline > self._feeds.now:
             return
-        self.deadline, self.silent = None, True
+        self.deadline = None
         a, *standby = self._sides
         for b in standby:
             self._feeds.report("standby", f"{a.name} is silent: joining {b.name} as well")

@@ -8,10 +8,6 @@ from pitfeed_recovery.market_recovery import MarketRecovery
 class SnapshotQueueing(MarketRecovery):
     """After a gap, every book waits for its snapshot."""
 
-    def on_first_packet(self, seq: int) -> None:
-        self.books.invalidate()
-        super().on_first_packet(seq)
-
     def on_gap(self, first_seq: int, last_seq: int) -> None:
         self.books.invalidate()
         super().on_gap(first_seq, last_seq)

@@ -11,7 +11,7 @@ cdef enum:
 
 
 @cython.final
-cdef class Outlet:
+cdef class Output:
     def __cinit__(self, int channel):
         self.symbols = [None]
         self.repeats = {}

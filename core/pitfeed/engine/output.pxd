@@ -5,7 +5,7 @@ from pitfeed.batch.records cimport Header
 from pitfeed.engine.markets cimport Market
 
 
-cdef class Outlet:
+cdef class Output:
     cdef EventBatch batch
     cdef Header stamp  # The packet and the time that new events reflect.
     cdef list symbols
@@ -18,7 +18,7 @@ cdef class Outlet:
     cdef int report_repeat(self, str kind, str detail, const Market* m) except -1
 
 
-cdef inline Header* record(Outlet out, uint8_t type, uint32_t length, const Market* m) except NULL:
+cdef inline Header* record(Output out, uint8_t type, uint32_t length, const Market* m) except NULL:
     cdef Header* h
     if out.batch.size + length > out.batch.capacity:
         out.batch.grow(out.batch.size + length)
