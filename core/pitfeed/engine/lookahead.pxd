@@ -6,7 +6,7 @@ from pitfeed.engine.markets cimport Markets
 from pitfeed.packets cimport Datagram
 
 cdef enum:
-    LOOKAHEAD = 32  # Datagrams. What they touch must still be in the cache when they are applied.
+    LOOKAHEAD = 64  # Datagrams. What they touch must still be in the cache when they are applied.
 
 
 cdef bint outgrows_cache(Markets markets) noexcept

@@ -8,8 +8,7 @@ waits.
 from libc.stdint cimport uint32_t
 from libc.string cimport memcpy
 
-from pitfeed.batch.records cimport Level
-from pitfeed.engine.entries cimport LEVEL_ENTRY, ORDER_ENTRY, Entry
+from pitfeed.engine.entries cimport ORDER_ENTRY, Entry
 from pitfeed.engine.markets cimport Market, first_slot, slot_of
 from pitfeed.engine.orders cimport home
 from pitfeed.packets cimport INCREMENTAL_B, PACKET_HEADER
@@ -19,6 +18,7 @@ cdef extern from *:
 
 cdef enum:
     LINE = 64
+    MOST_ENTRIES = 256
     MANY_INSTRUMENTS = 500
     MANY_ORDER_SLOTS = 50_000
 
@@ -32,11 +32,11 @@ cdef bint outgrows_cache(Markets markets) noexcept:
     return slots >= MANY_ORDER_SLOTS
 
 
-cdef inline void fetch(const void* start, size_t size) noexcept:
-    cdef size_t at = <size_t>start & ~<size_t>(LINE - 1)
-    while at < <size_t>start + size:
-        __builtin_prefetch(<void*>at)
-        at += LINE
+cdef inline void fetch(const void* start, int lines) noexcept:
+    # A constant count leaves no branch to mispredict, and a prefetch past the end is harmless.
+    cdef int line
+    for line in range(lines):
+        __builtin_prefetch(<char*>start + line * LINE)
 
 
 cdef int warm(
@@ -45,9 +45,11 @@ cdef int warm(
     """For the next LOOKAHEAD datagrams. Packet `seq` is the last that was applied."""
     cdef const Entry* e
     cdef const Market* m
-    cdef const Market* last = NULL
+    cdef const Entry* wanted[MOST_ENTRIES]
+    cdef const Market* found[MOST_ENTRIES]
     cdef uint32_t number
-    cdef Py_ssize_t i
+    cdef int side
+    cdef Py_ssize_t i, count = 0
     scratch.count = 0
     for i in range(LOOKAHEAD):
         if datagrams[i].feed <= INCREMENTAL_B and datagrams[i].length > PACKET_HEADER:
@@ -55,25 +57,21 @@ cdef int warm(
             if number > seq:
                 seq = number
                 decoder.skim(datagrams[i].data, datagrams[i].length, scratch)
-    for i in range(scratch.count):
-        if scratch.items[i].kind <= ORDER_ENTRY:
-            __builtin_prefetch(markets.slots + first_slot(markets, scratch.items[i].security_id))
-    for i in range(scratch.count):
-        if scratch.items[i].kind <= ORDER_ENTRY:
-            m = slot_of(markets, scratch.items[i].security_id).market
-            if m != NULL and m != last:
-                fetch(m, sizeof(Market))
-                last = m
-    last = NULL
-    for i in range(scratch.count):
-        e = &scratch.items[i]
-        m = slot_of(markets, e.security_id).market if e.kind <= ORDER_ENTRY else NULL
+    for i in range(min(scratch.count, MOST_ENTRIES)):
+        wanted[count] = &scratch.items[i]
+        count += scratch.items[i].kind <= ORDER_ENTRY
+    for i in range(count):
+        fetch(markets.slots + first_slot(markets, wanted[i].security_id), 1)
+    for i in range(count):
+        found[i] = slot_of(markets, wanted[i].security_id).market
+        fetch(found[i], 3)
+    for i in range(count):
+        e, m = wanted[i], found[i]
         if m == NULL:
             continue
-        if e.kind == ORDER_ENTRY and m.table.slots != NULL:
-            fetch(m.table.slots + home(&m.table, e.order_id), LINE + 1)
-        elif e.kind == LEVEL_ENTRY and m != last:
-            last = m
+        if e.kind == ORDER_ENTRY:
+            fetch(m.table.slots + home(&m.table, e.order_id), 2)
+        else:
             for side in range(4):
-                fetch(m.sides[side].levels, m.sides[side].count * sizeof(Level))
+                fetch(m.sides[side].levels, 3 if side < 2 else 1)
     return 0
