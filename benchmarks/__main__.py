@@ -9,6 +9,7 @@ from benchmarks.workloads import CHANNEL_340, SHARED, simulated
 
 PACKETS = 2_000_000
 OPENING = 200_000
+SHORT = 3  # Runs of under a second vary most, so there are this many times as many.
 
 Row = tuple[str, str, str, str]
 """What was measured, the ratio, its target, and the figures behind it."""
@@ -24,18 +25,19 @@ def at_least(name: str, ratio: float, target: float, figures: str) -> Row:
 
 
 def floor_rows(runs: int) -> Iterator[Row]:
-    found = replay.beside_floor(simulated(packets=PACKETS), runs)
+    workload = simulated(packets=PACKETS)
     for case, name, target in [
         ("null", "Replay into `null`", 3),
         ("parquet", "Replay to Parquet", 25),
         ("arrow", "Replay to Arrow tables", 25),
         ("objects", "Every event as an object", 30),
     ]:
-        figures = f"{found[case] * 1e9:,.0f} ns a packet"
+        found = replay.beside_floor(workload, case, SHORT * runs if case == "null" else runs)
+        figures = f"{found['pitfeed'] * 1e9:,.0f} ns a packet against {found['floor'] * 1e9:.0f} ns"
         if case == "null":
-            figures += f", for {found['events']:.1f} events; floor {found['floor'] * 1e9:.0f} ns"
+            figures += f"; {found['events']:.1f} events a packet"
         yield at_most(
-            f"{name}: time against the floor", found[case] / found["floor"], target, figures
+            f"{name}: time against the floor", found["pitfeed"] / found["floor"], target, figures
         )
 
 
@@ -58,7 +60,7 @@ def size_rows(runs: int) -> Iterator[Row]:
         "A million orders": simulated(packets=packets, resting_orders=1_000_000),
     }
     cases = {k: lambda w=w: replay.after_opening(w, OPENING) for k, w in workloads.items()}
-    found = medians(cases, runs)
+    found = medians(cases, SHORT * runs)
     usual = found.pop("usual")
     for name, each in found.items():
         figures = f"{each * 1e9:.0f} ns against {usual * 1e9:.0f} ns"
@@ -104,7 +106,7 @@ def ray_rows(runs: int) -> Iterator[Row]:
 
 
 def start_up_rows(runs: int) -> Iterator[Row]:
-    found = replay.start_up(4 * runs)
+    found = replay.start_up(SHORT * runs)
     python = found["python"]
     figures = f"{found['decode'] * 1e3:.0f} ms against {python * 1e3:.0f} ms; "
     figures += "**imports** Ray or PyArrow" if found["heavy"] else "no Ray or PyArrow"

@@ -4,6 +4,7 @@ They get each packet once, already in memory. pitfeed reads the file, both copie
 builds every book and event.
 """
 
+import statistics
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -34,7 +35,10 @@ def beside_peers(workload: Workload, xml: Path, runs: int) -> dict[str, float]:
         name: lambda decode=decode: seconds(partial(decode, packets)) / len(packets)
         for name, decode in peers.items()
     }
-    return medians(cases | {"pitfeed": lambda: into_null(workload)}, runs)
+    # A capture of a few milliseconds is replayed until the caches are as warm as the peers' are.
+    repeats = 9 if len(packets) < SAMPLE else 1
+    cases["pitfeed"] = lambda: statistics.median(into_null(workload) for _ in range(repeats))
+    return medians(cases, runs)
 
 
 def _distinct_packets(capture: Path) -> list[bytes]:

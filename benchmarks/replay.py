@@ -30,8 +30,8 @@ def into_null(workload: Workload) -> float:
     return report["elapsed_s"] / report["channels"][str(workload.channel)]["packets"]
 
 
-def beside_floor(workload: Workload, runs: int) -> dict[str, float]:
-    """Seconds for each packet."""
+def beside_floor(workload: Workload, case: str, runs: int) -> dict[str, float]:
+    """Seconds for each packet, as `floor` and `pitfeed`, and its `events`."""
     packets = floor(workload)["packets"]
     (counters,) = pitfeed.run(workload.pipeline(NULL))["channels"].values()
     if (counters["packets"], counters["contradictions"]) != (packets, 0):
@@ -46,13 +46,13 @@ def beside_floor(workload: Workload, runs: int) -> dict[str, float]:
             return pitfeed.run(workload.pipeline(sink))["elapsed_s"] / packets
 
     cases = {
-        "floor": lambda: floor(workload)["seconds"] / packets,
         "null": lambda: into_null(workload),
         "parquet": parquet,
         "arrow": lambda: seconds(lambda: playback().tables(*TABLES)) / packets,
         "objects": lambda: seconds(lambda: deque(playback(), maxlen=0)) / packets,
     }
-    return medians(cases, runs) | {"events": counters["events"] / packets}
+    pair = {"floor": lambda: floor(workload)["seconds"] / packets, "pitfeed": cases[case]}
+    return medians(pair, runs) | {"events": counters["events"] / packets}
 
 
 def after_opening(workload: Workload, opening: int) -> float:

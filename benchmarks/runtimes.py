@@ -42,19 +42,20 @@ def measure(capture: str | Path, runs: int = 5) -> dict[str, Any]:
         # The second channel is the first under another number, so both do the same work.
         first = next(iter(discover([str(capture)], None).channels.values()))
         configs = [first, replace(first, id=first.id + 1)]
-        for _ in range(runs):
-            for name, (runtime, count, sink) in CASES.items():
-                with tempfile.TemporaryDirectory(dir=folder) as scratch:
-                    write_config(Path(scratch, "config.xml"), configs[:count])
-                    pipeline = {
-                        "version": 1,
-                        "runtime": {"kind": runtime},
-                        "cme_config": "config.xml",
-                        "defaults": {"transport": {"kind": "capture", "paths": [str(capture)]}},
-                        "channels": [{"id": config.id} for config in configs[:count]],
-                        "sinks": [sink],
-                    }
-                    reports[name].append(_run(pipeline, Path(scratch)))
+        # Parquet last: the system goes on freeing its files while the next run is timed.
+        for name in sorted(list(CASES) * runs, key=lambda name: "parquet" in name):
+            runtime, count, sink = CASES[name]
+            with tempfile.TemporaryDirectory(dir=folder) as scratch:
+                write_config(Path(scratch, "config.xml"), configs[:count])
+                pipeline = {
+                    "version": 1,
+                    "runtime": {"kind": runtime},
+                    "cme_config": "config.xml",
+                    "defaults": {"transport": {"kind": "capture", "paths": [str(capture)]}},
+                    "channels": [{"id": config.id} for config in configs[:count]],
+                    "sinks": [sink],
+                }
+                reports[name].append(_run(pipeline, Path(scratch)))
     work = {
         (channel["packets"], channel["events"])
         for report in (report for each in reports.values() for report in each)
