@@ -34,6 +34,8 @@ _TUNING = {
     # Only the dashboard reads these.
     "RAY_enable_metrics_collection": "0",
     "RAY_task_events_report_interval_ms": "0",
+    # Freed at once, a batch's shared memory serves the next. Otherwise each faults in fresh pages.
+    "RAY_free_objects_period_milliseconds": "0",
 }
 _UNUSED_SERVICES = ("start_api_server", "start_log_monitor", "start_monitor")
 """The dashboard's server, the log forwarder and the autoscaler: a Python process each."""
