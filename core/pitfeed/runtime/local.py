@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 LEAD_NS = 100_000_000
 """How far one replayed channel may run ahead of another, in capture time."""
 _TICK_S = 0.05
+_LIVE_TICK_S = 0.25  # Gathering statuses holds up the packets that arrive meanwhile.
 _IDLE_S = 0.0005
 
 
@@ -124,12 +125,16 @@ class _Local:
     def run(self) -> None:
         self._board.started = time.monotonic()
         self._tick()
+        pause_s = _LIVE_TICK_S if any(host.live for host in self._hosts) else 0
+        due = self._board.started + pause_s
         while not self._control.stopping():
             running = [host for host in self._hosts if not host.channel.done]
             if not running:
                 break
             self._advance(running, time.monotonic() + _TICK_S)
-            self._tick()
+            if time.monotonic() >= due:
+                self._tick()
+                due = time.monotonic() + pause_s
         self._drain()
 
     def _advance(self, running: list[ChannelHost], deadline: float) -> None:
