@@ -13,6 +13,10 @@ def test_a_live_book_is_never_wrong_and_every_book_recovers(first):
     assert sum(map(run_seed, range(first, first + 30))) > 30_000
 
 
+def test_a_settlement_missed_before_the_first_order_comes_with_a_later_recovery():
+    assert run_seed(6028)
+
+
 def run_planted(strategy, tamper=iter):
     for seed in range(0, 90, 3):
         simulation = simulation_for(seed, "futures")

@@ -167,12 +167,15 @@ cdef class Books:
             if overflowed and m.last_change[orders] >= self.queue.first_place:
                 continue
             if is_unproven(m, orders) and m.security_id not in present:
+                m.statistics_lost |= not orders
                 self.replace(m, orders, None, queued_after(self.queue, m, self.queue.floor))
                 stand_at(m, orders, last_seq, self.builder.out.stamp.ts_event)
         if orders:
             self.markets.unseen_orders = IN_SEQUENCE
         else:
-            self.markets.unseen_prices, self.markets.unseen_statistics_lost = IN_SEQUENCE, False
+            # An empty book may still have missed its limits or settlement.
+            self.markets.unseen_statistics_lost |= self.markets.unseen_prices != IN_SEQUENCE
+            self.markets.unseen_prices = IN_SEQUENCE
         return True
 
     def define(self, instrument):
