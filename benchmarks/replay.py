@@ -14,7 +14,7 @@ import pitfeed
 from benchmarks.timing import medians, seconds
 from benchmarks.workloads import Workload, floor
 from pitfeed.pipeline.load import load
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.registry import Registry
 from pitfeed.runtime.channel import Channel
 from pitfeed.sbe import Schemas
 from pitfeed.simulator import Simulation

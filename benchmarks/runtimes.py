@@ -18,7 +18,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from pitfeed.capture import discover
-from pitfeed.cme_config import write_config
+from pitfeed.reference.config_xml import write_config
 
 INLINE_NULL = {"kind": "null", "placement": "inline"}
 PARQUET = {"kind": "parquet", "path": "out", "events": ["book", "order", "trade"]}

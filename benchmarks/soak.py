@@ -24,9 +24,9 @@ import msgspec
 import pitfeed
 from benchmarks.oracle import Oracle
 from pitfeed import runtime
-from pitfeed.cme_config import write_config
 from pitfeed.pipeline.load import load
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.registry import Registry
+from pitfeed.reference.config_xml import write_config
 from pitfeed.runtime import logs
 from pitfeed.simulator import Faults, Scenario, Server, Simulation
 

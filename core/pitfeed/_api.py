@@ -2,8 +2,7 @@
 
 from pitfeed.batch import EventBatch
 from pitfeed.batch.tables import TableBuilder
-from pitfeed.channel_config import ChannelConfig, Connection, Product
-from pitfeed.cme_config import write_config
+from pitfeed.capture.writer import PcapWriter
 from pitfeed.engine.arbiter import Arbiter
 from pitfeed.engine.books import BookBuilder
 from pitfeed.engine.decoder import Decoder
@@ -52,15 +51,16 @@ from pitfeed.feeds import (
     SessionStarted,
     SnapshotsEnded,
 )
-from pitfeed.hooks import hookimpl
 from pitfeed.packets import Packets
-from pitfeed.pcap_writer import PcapWriter
 from pitfeed.pipeline.api import run, run_async
 from pitfeed.playback.playback import OrderBook, Playback, replay
-from pitfeed.secret import Secret
-from pitfeed.sink import Sink
+from pitfeed.plugin.hooks import hookimpl
+from pitfeed.plugin.secret import Secret
+from pitfeed.plugin.sink import Sink
+from pitfeed.plugin.transport import Transport
+from pitfeed.reference.channel_config import ChannelConfig, Connection, Product
+from pitfeed.reference.config_xml import write_config
 from pitfeed.times import NEVER
-from pitfeed.transport import Transport
 
 __all__ = [
     "EVENT_TYPES",

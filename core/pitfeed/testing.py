@@ -20,11 +20,11 @@ from pitfeed.engine.engine import Engine
 from pitfeed.engine.recovery import RecoveryStrategy
 from pitfeed.errors import InputError
 from pitfeed.events import Event
-from pitfeed.options import Place, Reader, convert
 from pitfeed.packets import Packets
-from pitfeed.plugin_host import Registry, defect
+from pitfeed.plugin.options import Place, Reader, convert
+from pitfeed.plugin.registry import Registry, defect
+from pitfeed.plugin.sink import Sink
 from pitfeed.simulator import Faults, Outage, Simulation
-from pitfeed.sink import Sink
 
 __all__ = ["check_sink", "simulated_batches", "simulated_events"]
 

@@ -19,13 +19,13 @@ import msgspec
 import typer
 
 from pitfeed.cli import COMMANDS
-from pitfeed.options import bare, is_subclass, members
 from pitfeed.pipeline.channels import DEFAULT_KINDS
 from pitfeed.pipeline.describe import options_of, plain, type_name
 from pitfeed.pipeline.load import SETTINGS
 from pitfeed.pipeline.model import ActorSpec, Filter, SinkSpec
 from pitfeed.pipeline.stages import SINK_KEYS
-from pitfeed.plugin_host import STAGES, Registry
+from pitfeed.plugin.options import bare, is_subclass, members
+from pitfeed.plugin.registry import STAGES, Registry
 
 RECORD = Path(__file__).with_name("public.txt")
 MODULES = [

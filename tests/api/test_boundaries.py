@@ -16,9 +16,9 @@ ROOT = Path(__file__).resolve().parents[2]
 SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text())
 PACKAGES = [ROOT / "core/pitfeed", *ROOT.glob("plugins/*/pitfeed_*")]
 BREACHES = {
-    "pitfeed/secret.py": "import pitfeed_sinks",
+    "pitfeed/plugin/secret.py": "import pitfeed_sinks",
     "pitfeed_recovery/loop.py": "import pitfeed_transport_udp",
-    "pitfeed_sinks/null.py": "import pitfeed.options",
+    "pitfeed_sinks/null.py": "import pitfeed.plugin.options",
     "pitfeed/engine/wire.py": "import socket",
     "pitfeed/simulator/book.py": "import pitfeed.engine.wire",
 }

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from pitfeed import Feed, InputError, safe_xml
-from pitfeed.channel_config import ChannelConfig, Connection, Product
-from pitfeed.cme_config import format_config, load_config
+from pitfeed.reference.channel_config import ChannelConfig, Connection, Product
+from pitfeed.reference.config_xml import format_config, load_config
 from pitfeed.safe_xml import MAX_BYTES, MAX_DEPTH
 from tests.capture.reading import save
 

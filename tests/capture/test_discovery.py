@@ -8,7 +8,7 @@ import pitfeed
 from pitfeed import Feed
 from pitfeed.capture import discover, discovery
 from pitfeed.cli import main
-from pitfeed.cme_config import load_config, write_config
+from pitfeed.reference.config_xml import load_config, write_config
 from tests.capture import writers as w
 from tests.capture.reading import counters, market, replayed, save, warnings
 

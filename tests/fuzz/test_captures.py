@@ -18,13 +18,13 @@ from pitfeed.capture.files import find_files
 from pitfeed.capture.forms import Form
 from pitfeed.capture.messages import read_packets
 from pitfeed.capture.reader import Reader
-from pitfeed.capture.secdef import read_secdef
 from pitfeed.capture.source import Stream
 from pitfeed.capture.streams import Streams
 from pitfeed.errors import InputError
 from pitfeed.inspection import page, terminal
 from pitfeed.inspection.collect import inspect
 from pitfeed.inspection.tally import Tally
+from pitfeed.reference.secdef import read_secdef
 from pitfeed.sbe import Schemas
 from tests.capture import conversations
 from tests.capture import writers as w

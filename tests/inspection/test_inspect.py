@@ -11,9 +11,9 @@ import pytest
 from msgspec.structs import replace
 
 from pitfeed import Feed
-from pitfeed.channel_config import Connection
 from pitfeed.cli import main
-from pitfeed.cme_config import format_config, load_config
+from pitfeed.reference.channel_config import Connection
+from pitfeed.reference.config_xml import format_config, load_config
 from pitfeed.sbe import Schemas, decode_packet, encode_message, encode_packet
 from tests.capture import conversations
 from tests.capture import writers as w

@@ -5,7 +5,7 @@ import pytest
 
 from pitfeed import InputError
 from pitfeed.pipeline.load import load
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.registry import Registry
 from pitfeed.simulator import Simulation, write_capture
 
 

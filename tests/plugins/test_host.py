@@ -6,9 +6,9 @@ import jsonschema
 import pytest
 
 import pitfeed
-from pitfeed import hooks
 from pitfeed.cli import main
-from pitfeed.plugin_host import STAGES
+from pitfeed.plugin import hooks
+from pitfeed.plugin.registry import STAGES
 from pitfeed.testing import check_sink
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"

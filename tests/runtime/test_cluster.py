@@ -320,7 +320,7 @@ def test_what_cannot_run_is_reported_by_node_before_any_data_flows(nodes, tmp_pa
     class Local(Keep):
         """Known to the driver alone."""
 
-    registry = pitfeed.plugin_host.Registry.load()
+    registry = pitfeed.plugin.registry.Registry.load()
     registry.add("sink", "local", Local)
     monkeypatch.setattr("importlib.metadata.version", lambda name: "9.9")
     channels = [

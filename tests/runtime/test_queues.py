@@ -4,7 +4,7 @@ import pytest
 
 import pitfeed
 from pitfeed.pipeline.model import BatchSpec, Filter, QueueSpec, SinkSpec
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.registry import Registry
 from pitfeed.runtime import run
 from pitfeed.runtime.delivery import LinkLost
 from pitfeed.runtime.outlet import QueuedOutlet

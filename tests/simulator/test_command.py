@@ -8,7 +8,7 @@ import pytest
 import pitfeed
 import pitfeed.simulator
 from pitfeed.cli import main
-from pitfeed.cme_config import load_config
+from pitfeed.reference.config_xml import load_config
 from tests.netns import isolated
 from tests.udp.harness import running
 from tests.waiting import wait_for

@@ -7,8 +7,8 @@ import duckdb
 import pytest
 
 import pitfeed
+from pitfeed.capture.writer import PcapWriter
 from pitfeed.cli import main
-from pitfeed.pcap_writer import PcapWriter
 from pitfeed.sbe import CORE_SCHEMA_ID, Schemas, encode_message, encode_packet
 from tests.batch.samples import T0, UNIT
 from tests.sinks.test_bus import Bus

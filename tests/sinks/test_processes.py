@@ -148,7 +148,7 @@ def kill_sinks(report):
 if __name__ == "__main__":
     from pitfeed import runtime
     from pitfeed.pipeline.load import load
-    from pitfeed.plugin_host import Registry
+    from pitfeed.plugin.registry import Registry
 
     plan = load(msgspec.json.decode(sys.argv[1]), Registry.load())
     report = runtime.run(plan.pipeline, progress=kill_sinks)

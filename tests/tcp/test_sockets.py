@@ -26,7 +26,7 @@ from pitfeed import (
     SessionStarted,
 )
 from pitfeed.cli import main
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.registry import Registry
 from pitfeed.simulator import Faults, Outage, Simulation
 from pitfeed.simulator.gateway import Account, Gateway
 from pitfeed.simulator.market import Market

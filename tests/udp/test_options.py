@@ -3,7 +3,7 @@
 import pytest
 
 from pitfeed import ChannelConfig, Feed
-from pitfeed.cme_config import load_config
+from pitfeed.reference.config_xml import load_config
 from pitfeed_transport_udp.options import UdpOptions, plan
 
 GOOD = {"incremental_a": "239.9.0.1:14310"}

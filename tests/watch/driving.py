@@ -1,8 +1,8 @@
 import time
 
-from pitfeed.options import Place
 from pitfeed.pipeline.shorthand import plan_replay
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.options import Place
+from pitfeed.plugin.registry import Registry
 from pitfeed.simulator import write_capture
 from pitfeed.watch.player import Player
 

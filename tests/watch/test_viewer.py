@@ -16,7 +16,7 @@ import pytest
 import pitfeed
 from pitfeed.cli import main
 from pitfeed.pipeline.load import load
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.registry import Registry
 from pitfeed.simulator import Faults, Simulation
 from pitfeed.watch.app import Viewer
 from pitfeed.watch.live import Live

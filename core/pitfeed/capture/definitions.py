@@ -7,12 +7,12 @@ from pitfeed.capture.files import CaptureFile, Paths, Warn, find_files, rereadab
 from pitfeed.capture.forms import NotACapture
 from pitfeed.capture.inference import security_ids
 from pitfeed.capture.messages import read_packets
-from pitfeed.capture.secdef import is_secdef, read_secdef
 from pitfeed.capture.traffic import DEFINITIONS
-from pitfeed.channel_config import ChannelConfig
 from pitfeed.engine.messages import interpret
 from pitfeed.errors import InputError, ProtocolError
 from pitfeed.events import Instrument
+from pitfeed.reference.channel_config import ChannelConfig
+from pitfeed.reference.secdef import is_secdef, read_secdef
 from pitfeed.sbe import Schemas, decode_packet
 
 _MAX_REMEMBERED_PACKETS = 1 << 20

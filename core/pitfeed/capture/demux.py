@@ -15,9 +15,9 @@ from pitfeed.capture.traffic import (
     RECORDED_REPLAY,
     Endpoint,
 )
-from pitfeed.channel_config import ChannelConfig
 from pitfeed.feeds import Feed
 from pitfeed.packets import Packets
+from pitfeed.reference.channel_config import ChannelConfig
 from pitfeed.sbe import Schemas
 
 BATCH = 1024

@@ -15,8 +15,8 @@ from pitfeed.capture.inference import Inferred, infer
 from pitfeed.capture.reader import Reader
 from pitfeed.capture.streams import Streams
 from pitfeed.capture.traffic import RECORDED_REPLAY, Traffic
-from pitfeed.channel_config import ChannelConfig
 from pitfeed.errors import InputError
+from pitfeed.reference.channel_config import ChannelConfig
 
 SURVEY_BYTES = 1 << 30
 """How much of a capture is searched before replaying it. Compressed data counts four times."""

@@ -18,9 +18,9 @@ from pitfeed.capture.traffic import (
     Traffic,
     template_of,
 )
-from pitfeed.channel_config import ChannelConfig, Connection
 from pitfeed.errors import ProtocolError
 from pitfeed.feeds import Feed
+from pitfeed.reference.channel_config import ChannelConfig, Connection
 from pitfeed.sbe import PACKET_HEADER, Schemas, decode_packet
 
 # CME's ports are mostly the channel id plus one of these thousands, which also give the side.

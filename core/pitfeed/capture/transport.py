@@ -20,13 +20,13 @@ from pitfeed.capture.forms import snap_fault, too_many_snapped
 from pitfeed.capture.sharing import Sharing
 from pitfeed.errors import InputError
 from pitfeed.feeds import Feed, Report
-from pitfeed.transport import Transport
+from pitfeed.plugin.transport import Transport
 
 if TYPE_CHECKING:
     from pitfeed.capture.traffic import Endpoint
-    from pitfeed.channel_config import ChannelConfig
     from pitfeed.events import Instrument
     from pitfeed.packets import Packets
+    from pitfeed.reference.channel_config import ChannelConfig
     from pitfeed.sbe import Schemas
 
 log = logging.getLogger("pitfeed")

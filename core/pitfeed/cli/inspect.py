@@ -12,12 +12,12 @@ from typing import Annotated
 import msgspec
 from typer import Option
 
-from pitfeed.channel_config import ChannelConfig
 from pitfeed.cli import arguments
-from pitfeed.cme_config import format_config, load_config
 from pitfeed.errors import InputError
 from pitfeed.inspection import page, terminal
 from pitfeed.inspection.collect import inspect
+from pitfeed.reference.channel_config import ChannelConfig
+from pitfeed.reference.config_xml import format_config, load_config
 from pitfeed.sbe import Schemas
 
 log = logging.getLogger("pitfeed")

@@ -10,9 +10,9 @@ import msgspec
 from typer import Option
 
 from pitfeed.errors import PitfeedError
-from pitfeed.options import bare, is_subclass, members
 from pitfeed.pipeline.describe import options_of, pipeline_schema, plain, summary, type_name
-from pitfeed.plugin_host import STAGES, Registry
+from pitfeed.plugin.options import bare, is_subclass, members
+from pitfeed.plugin.registry import STAGES, Registry
 
 
 def command(

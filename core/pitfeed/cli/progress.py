@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdo
 from typing import Any, TextIO
 
 from pitfeed.pipeline.model import Pipeline
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.registry import Registry
 
 DELAY_S = 0.5
 """A replay that is over sooner shows no bar, and does not pay for loading one."""

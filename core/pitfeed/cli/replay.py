@@ -8,10 +8,10 @@ from typer import Option
 from pitfeed.cli import arguments
 from pitfeed.cli.run import execute
 from pitfeed.errors import InputError
-from pitfeed.options import Place, Reader, match
 from pitfeed.pipeline.shorthand import plan_replay
 from pitfeed.pipeline.stages import option_names, read_filter
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.options import Place, Reader, match
+from pitfeed.plugin.registry import Registry
 
 
 class Runtime(StrEnum):

@@ -15,7 +15,7 @@ from pitfeed.errors import InputError, PitfeedError
 from pitfeed.pipeline.files import share_pipes
 from pitfeed.pipeline.load import Plan, load
 from pitfeed.playback.caveats import EMPTY_WINDOW, caveats
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.registry import Registry
 from pitfeed.runtime import logs
 from pitfeed.runtime.control import Abandoned
 

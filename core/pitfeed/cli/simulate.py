@@ -7,8 +7,8 @@ from typing import Annotated
 
 from typer import Option
 
-from pitfeed.cme_config import write_config
 from pitfeed.errors import InputError
+from pitfeed.reference.config_xml import write_config
 from pitfeed.simulator import Faults, Scenario, Simulation, write_capture
 from pitfeed.simulator.addresses import LABEL
 from pitfeed.simulator.faults import FAULT_NAMES

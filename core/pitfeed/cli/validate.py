@@ -4,7 +4,7 @@ import sys
 
 from pitfeed.cli.arguments import PipelineFile
 from pitfeed.pipeline.load import load
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.registry import Registry
 
 
 def command(pipeline: PipelineFile) -> None:

@@ -15,12 +15,12 @@ from pitfeed.cli import arguments
 from pitfeed.errors import InputError
 from pitfeed.events import Health
 from pitfeed.extras import require
-from pitfeed.options import Place
 from pitfeed.pipeline.files import share_pipes
 from pitfeed.pipeline.load import load
 from pitfeed.pipeline.model import Pipeline
 from pitfeed.pipeline.shorthand import plan_replay
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.options import Place
+from pitfeed.plugin.registry import Registry
 from pitfeed.watch import places
 from pitfeed.watch.live import Live
 from pitfeed.watch.player import Player

@@ -14,7 +14,6 @@ from pitfeed.capture.files import CaptureFile, Paths, find_files, rereadable
 from pitfeed.capture.forms import DamagedCapture, Kind
 from pitfeed.capture.inference import feed_name
 from pitfeed.capture.traffic import Traffic
-from pitfeed.channel_config import ChannelConfig
 from pitfeed.engine.engine import Engine
 from pitfeed.events import Health, Instrument
 from pitfeed.feeds import Feed
@@ -23,7 +22,8 @@ from pitfeed.inspection import report as r
 from pitfeed.inspection.tally import MAX_INTERVALS, Tally
 from pitfeed.inspection.totals import Totals
 from pitfeed.packets import Packets
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.registry import Registry
+from pitfeed.reference.channel_config import ChannelConfig
 from pitfeed.sbe import Schemas
 
 BUSIEST = 10

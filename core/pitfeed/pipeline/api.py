@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from pitfeed.batch import EventBatch
 from pitfeed.errors import InputError
-from pitfeed.sink import Sink
+from pitfeed.plugin.sink import Sink
 
 if TYPE_CHECKING:
     from pitfeed.pipeline.load import Source
@@ -102,7 +102,7 @@ def _run(
     from pitfeed import runtime
     from pitfeed.pipeline.files import share_pipes
     from pitfeed.pipeline.load import load
-    from pitfeed.plugin_host import Registry
+    from pitfeed.plugin.registry import Registry
 
     registry = Registry.load()
     plan = load(pipeline, registry, sinks=sinks, runtime="local")

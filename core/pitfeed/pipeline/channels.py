@@ -8,14 +8,14 @@ from typing import Annotated, Any, NamedTuple
 from msgspec import Meta
 
 from pitfeed.capture import CaptureTransport, discover
-from pitfeed.channel_config import ChannelConfig
 from pitfeed.errors import InputError
 from pitfeed.feeds import Feed
-from pitfeed.options import Place, Reader, convert, fold, is_null, match, show, suggest
 from pitfeed.pipeline.files import Files
 from pitfeed.pipeline.model import ActorSpec, ChannelSpec
 from pitfeed.pipeline.stages import Stage, as_mapping, get, read_stage
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.options import Place, Reader, convert, fold, is_null, match, show, suggest
+from pitfeed.plugin.registry import Registry
+from pitfeed.reference.channel_config import ChannelConfig
 
 ChannelId = Annotated[int, Meta(ge=0, lt=2**31)]
 

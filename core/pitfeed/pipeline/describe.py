@@ -15,13 +15,13 @@ from typing import Annotated, Any, Literal, NamedTuple, get_args, get_origin
 
 import msgspec
 
-from pitfeed.options import bare, is_subclass, members, shape
 from pitfeed.pipeline.channels import DEFAULT_KINDS, ChannelId
 from pitfeed.pipeline.load import SETTINGS
 from pitfeed.pipeline.model import ActorSpec, Filter, SinkSpec
 from pitfeed.pipeline.stages import RESERVED_KEYS, SINK_KEYS
-from pitfeed.plugin_host import STAGES, Registry
-from pitfeed.secret import Secret
+from pitfeed.plugin.options import bare, is_subclass, members, shape
+from pitfeed.plugin.registry import STAGES, Registry
+from pitfeed.plugin.secret import Secret
 
 Schema = dict[str, Any]
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from pitfeed.capture import expand, rereadable
-from pitfeed.options import Fault, Place
 from pitfeed.pipeline.model import ChannelSpec, Pipeline, StageSpec
 from pitfeed.pipeline.stages import Stage
+from pitfeed.plugin.options import Fault, Place
 
 
 class _Output(NamedTuple):

@@ -7,16 +7,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from pitfeed.channel_config import ChannelConfig
-from pitfeed.cme_config import load_config
 from pitfeed.errors import InputError
-from pitfeed.options import Fault, Place, Reader, convert, is_null
 from pitfeed.pipeline.channels import ChannelReader, Found
 from pitfeed.pipeline.files import Files
 from pitfeed.pipeline.model import MetricsSpec, Pipeline, RuntimeSpec, SinkSpec
 from pitfeed.pipeline.stages import Stage, as_mapping, read_sink
 from pitfeed.pipeline.variables import expand_all
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.options import Fault, Place, Reader, convert, is_null
+from pitfeed.plugin.registry import Registry
+from pitfeed.reference.channel_config import ChannelConfig
+from pitfeed.reference.config_xml import load_config
 from pitfeed.sbe import Schemas
 
 Source = str | os.PathLike[str] | Mapping[str, Any]

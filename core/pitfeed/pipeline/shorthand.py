@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any, Literal
 
 from pitfeed.capture import discover
-from pitfeed.cme_config import load_config
-from pitfeed.options import Place, Reader
 from pitfeed.pipeline.channels import ChannelId
 from pitfeed.pipeline.files import Files
 from pitfeed.pipeline.load import Plan, finish, read_sinks
 from pitfeed.pipeline.model import ChannelSpec, Pipeline, RuntimeSpec, StageSpec
 from pitfeed.pipeline.stages import read_stage
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.options import Place, Reader
+from pitfeed.plugin.registry import Registry
+from pitfeed.reference.config_xml import load_config
 from pitfeed.sbe import Schemas
 
 FileName = str | os.PathLike[str]

@@ -10,10 +10,10 @@ import msgspec
 
 from pitfeed.errors import InputError
 from pitfeed.events import EVENT_TYPES
-from pitfeed.options import Place, Reader, Text, convert, fold, is_null, match, show
 from pitfeed.pipeline.model import Filter, SinkSpec, StageSpec
-from pitfeed.plugin_host import Registry
-from pitfeed.sink import Sink
+from pitfeed.plugin.options import Place, Reader, Text, convert, fold, is_null, match, show
+from pitfeed.plugin.registry import Registry
+from pitfeed.plugin.sink import Sink
 from pitfeed.times import to_nanoseconds
 
 FILTER_KEYS: dict[str, Any] = {

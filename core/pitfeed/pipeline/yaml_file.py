@@ -9,8 +9,8 @@ from ruamel.yaml import YAML, events
 from ruamel.yaml.error import YAMLError
 
 from pitfeed.errors import InputError
-from pitfeed.options import Fault, Place, Text
 from pitfeed.pipeline.variables import expand
+from pitfeed.plugin.options import Fault, Place, Text
 from pitfeed.text_file import encoding_of, read_at_most
 
 MAX_BYTES = 256 * 1024

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from pitfeed.pipeline.load import Plan
     from pitfeed.pipeline.shorthand import FileName
     from pitfeed.playback.reading import Reading
-    from pitfeed.plugin_host import Registry
+    from pitfeed.plugin.registry import Registry
 
 log = logging.getLogger(__name__)
 
@@ -57,10 +57,10 @@ def replay(
 
     `events` narrows only what iteration yields, so the current books are there whatever it says.
     """
-    from pitfeed.options import Place
     from pitfeed.pipeline.files import share_pipes
     from pitfeed.pipeline.shorthand import plan_replay
-    from pitfeed.plugin_host import Registry
+    from pitfeed.plugin.options import Place
+    from pitfeed.plugin.registry import Registry
 
     if hasattr(paths, "read"):
         raise InputError("paths: give the file's name, not an open file")

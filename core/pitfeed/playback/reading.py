@@ -11,7 +11,7 @@ from pitfeed.batch import EventBatch
 from pitfeed.errors import InputError
 from pitfeed.pipeline.model import ChannelSpec, Filter
 from pitfeed.playback.caveats import EMPTY_WINDOW, caveats
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.registry import Registry
 from pitfeed.runtime import Channel
 from pitfeed.runtime.channel_host import ChannelHost
 from pitfeed.runtime.outlet import Outlet

@@ -20,7 +20,7 @@ from ray.exceptions import RayError
 
 from pitfeed.errors import InputError, PitfeedError
 from pitfeed.pipeline.model import ChannelSpec
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.registry import Registry
 from pitfeed.runtime.channel import Channel
 from pitfeed.runtime.channel_host import LONGEST_WAIT_NS, ChannelHost
 from pitfeed.runtime.delivery import EPOCH_BITS, Delivery, LinkLost, Receipt, Reply

@@ -14,9 +14,9 @@ from pitfeed.times import NEVER
 
 if TYPE_CHECKING:
     from pitfeed.pipeline.model import ChannelSpec, StageSpec
-    from pitfeed.plugin_host import Registry
+    from pitfeed.plugin.registry import Registry
+    from pitfeed.plugin.transport import Transport
     from pitfeed.sbe import Schemas
-    from pitfeed.transport import Transport
 
 # The replay socket is not part of the main transport's wait, so that wait is cut short for it.
 _REPLAY_WAIT_NS = 1_000_000

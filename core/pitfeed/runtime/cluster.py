@@ -13,7 +13,7 @@ from pitfeed.errors import PitfeedError
 from pitfeed.runtime.embedded import embedded_ray, restrained
 
 if TYPE_CHECKING:
-    from pitfeed.plugin_host import Registry
+    from pitfeed.plugin.registry import Registry
     from pitfeed.runtime.control import Control
     from pitfeed.runtime.plan import Plan
 

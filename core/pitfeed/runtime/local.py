@@ -21,7 +21,7 @@ from pitfeed.runtime.sink_host import SinkHost
 from pitfeed.runtime.worker import Worker
 
 if TYPE_CHECKING:
-    from pitfeed.plugin_host import Registry
+    from pitfeed.plugin.registry import Registry
     from pitfeed.runtime.status import SinkStatus
 
 LEAD_NS = 100_000_000

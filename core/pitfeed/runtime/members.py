@@ -26,7 +26,7 @@ from pitfeed.runtime.worker import Worker
 
 if TYPE_CHECKING:
     from pitfeed.pipeline.model import ChannelSpec
-    from pitfeed.plugin_host import Registry
+    from pitfeed.plugin.registry import Registry
     from pitfeed.runtime.control import Control
     from pitfeed.runtime.plan import Plan, SinkPlan
 

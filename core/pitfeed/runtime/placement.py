@@ -125,7 +125,7 @@ def _make_probe() -> Callable[[list[Stage]], Findings]:
         try:
             from importlib.metadata import version
 
-            from pitfeed.plugin_host import Registry
+            from pitfeed.plugin.registry import Registry
 
             registry = Registry.load()
             found = {("package", "pitfeed"): (True, f"pitfeed {version('pitfeed')}")}

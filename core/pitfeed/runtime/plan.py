@@ -11,12 +11,12 @@ from msgspec.structs import replace
 
 from pitfeed.errors import InputError
 from pitfeed.pipeline.model import Pipeline, SinkSpec
+from pitfeed.plugin.sink import Sink
 from pitfeed.runtime.delivery import policy
 from pitfeed.sbe import Schemas
-from pitfeed.sink import Sink
 
 if TYPE_CHECKING:
-    from pitfeed.plugin_host import Registry
+    from pitfeed.plugin.registry import Registry
 
 Home = Literal["channel", "thread", "actor", "driver"]
 

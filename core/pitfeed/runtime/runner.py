@@ -10,13 +10,13 @@ from contextlib import ExitStack
 from typing import Any
 
 from pitfeed.pipeline.model import Pipeline, SinkSpec
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.registry import Registry
+from pitfeed.plugin.sink import Sink
 from pitfeed.runtime import logs
 from pitfeed.runtime.control import Control, Progress
 from pitfeed.runtime.local import run_local
 from pitfeed.runtime.plan import make_plan
 from pitfeed.runtime.status import Board
-from pitfeed.sink import Sink
 
 log = logging.getLogger("pitfeed")
 

@@ -16,9 +16,9 @@ from pitfeed.runtime.roster import Books, Roster
 from pitfeed.runtime.status import SinkStatus
 
 if TYPE_CHECKING:
-    from pitfeed.plugin_host import Registry
+    from pitfeed.plugin.registry import Registry
+    from pitfeed.plugin.sink import Sink
     from pitfeed.runtime.plan import SinkPlan
-    from pitfeed.sink import Sink
 
 log = logging.getLogger("pitfeed")
 

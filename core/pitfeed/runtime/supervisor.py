@@ -16,7 +16,7 @@ from pitfeed.runtime.logs import describe
 from pitfeed.runtime.members import Crew, DriverSinkMember, Member, Script
 
 if TYPE_CHECKING:
-    from pitfeed.plugin_host import Registry
+    from pitfeed.plugin.registry import Registry
     from pitfeed.runtime.control import Control
     from pitfeed.runtime.plan import Plan
 

@@ -1,7 +1,7 @@
 """Where simulated feeds are sent. None of these addresses is the exchange's."""
 
-from pitfeed.channel_config import ChannelConfig, Connection, Product
 from pitfeed.feeds import Feed
+from pitfeed.reference.channel_config import ChannelConfig, Connection, Product
 from pitfeed.simulator.market import Market
 
 LABEL = "Simulated"

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from heapq import merge
 from operator import itemgetter
 
-from pitfeed.cme_config import write_config
+from pitfeed.capture.writer import PcapWriter
 from pitfeed.errors import InputError
-from pitfeed.pcap_writer import PcapWriter
+from pitfeed.reference.config_xml import write_config
 from pitfeed.simulator.simulation import Simulation
 
 Addressed = tuple[int, tuple[str, int], bytes]

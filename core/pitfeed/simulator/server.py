@@ -8,9 +8,9 @@ from typing import Self
 
 from msgspec.structs import replace
 
-from pitfeed.channel_config import ChannelConfig, Connection
 from pitfeed.errors import InputError
 from pitfeed.feeds import Feed
+from pitfeed.reference.channel_config import ChannelConfig, Connection
 from pitfeed.simulator.capture import interleave
 from pitfeed.simulator.gateway import Gateway
 from pitfeed.simulator.replay_server import ReplayServer

@@ -4,13 +4,13 @@ from itertools import islice
 
 import msgspec
 
-from pitfeed.channel_config import ChannelConfig
 from pitfeed.errors import InputError
 from pitfeed.packets import Packets
+from pitfeed.plugin.transport import Transport
+from pitfeed.reference.channel_config import ChannelConfig
 from pitfeed.sbe import Schemas
 from pitfeed.simulator.faults import Faults
 from pitfeed.simulator.scenario import Profile, Scenario
-from pitfeed.transport import Transport
 
 _BATCH = 256
 

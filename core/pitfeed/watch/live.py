@@ -11,8 +11,8 @@ from msgspec.structs import replace
 from pitfeed import runtime
 from pitfeed.batch import EventBatch
 from pitfeed.pipeline.model import ChannelSpec, Pipeline, StageSpec
-from pitfeed.plugin_host import Registry
-from pitfeed.sink import Sink
+from pitfeed.plugin.registry import Registry
+from pitfeed.plugin.sink import Sink
 from pitfeed.watch.market import Market
 
 

@@ -13,7 +13,7 @@ from pitfeed.batch import EventBatch
 from pitfeed.errors import PitfeedError
 from pitfeed.events import AnyEvent
 from pitfeed.pipeline.model import Pipeline
-from pitfeed.plugin_host import Registry
+from pitfeed.plugin.registry import Registry
 from pitfeed.runtime import Channel
 from pitfeed.runtime.plan import load_schemas
 from pitfeed.watch.market import Market

@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from pitfeed.engine.books import BookBuilder
     from pitfeed.engine.decoder import Decoder
     from pitfeed.engine.recovery import RecoveryStrategy
-    from pitfeed.sink import Sink
-    from pitfeed.transport import Transport
+    from pitfeed.plugin.sink import Sink
+    from pitfeed.plugin.transport import Transport
 
 hookimpl = pluggy.HookimplMarker("pitfeed")
 _hookspec = pluggy.HookspecMarker("pitfeed")

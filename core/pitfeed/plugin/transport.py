@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import msgspec
 
 if TYPE_CHECKING:
-    from pitfeed.channel_config import ChannelConfig
     from pitfeed.feeds import Feed, Request
     from pitfeed.packets import Packets
+    from pitfeed.reference.channel_config import ChannelConfig
     from pitfeed.sbe import Schemas
 
 

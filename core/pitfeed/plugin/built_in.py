@@ -7,13 +7,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from pitfeed.hooks import hookimpl
+from pitfeed.plugin.hooks import hookimpl
 
 if TYPE_CHECKING:
     from pitfeed.engine.arbiter import Arbiter
     from pitfeed.engine.books import BookBuilder
     from pitfeed.engine.decoder import Decoder
-    from pitfeed.transport import Transport
+    from pitfeed.plugin.transport import Transport
 
 
 @hookimpl

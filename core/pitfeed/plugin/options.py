@@ -20,7 +20,7 @@ from unicodedata import normalize
 
 import msgspec
 
-from pitfeed.secret import Secret
+from pitfeed.plugin.secret import Secret
 
 MAX_SECRET_BYTES = 65_536
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import msgspec
 import pluggy
 
-from pitfeed import hooks
 from pitfeed.errors import InputError
-from pitfeed.options import Place, Reader, convert, match, show, suggest
+from pitfeed.plugin import hooks
+from pitfeed.plugin.options import Place, Reader, convert, match, show, suggest
 
 log = logging.getLogger(__name__)
 

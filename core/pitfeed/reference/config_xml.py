@@ -7,9 +7,9 @@ from ipaddress import IPv4Address
 from pathlib import Path
 from xml.etree import ElementTree
 
-from pitfeed.channel_config import ChannelConfig, Connection, Product
 from pitfeed.errors import InputError
 from pitfeed.feeds import Feed
+from pitfeed.reference.channel_config import ChannelConfig, Connection, Product
 from pitfeed.safe_xml import Element, read_xml
 
 MAX_CHANNEL = 65535

@@ -1,0 +1,1 @@
+"""Hooks, the registry, options, and the base classes of transports and sinks."""

@@ -1,0 +1,1 @@
+"""What CME publishes beside its feeds: config.xml and secdef.dat."""
