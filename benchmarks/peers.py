@@ -15,8 +15,8 @@ import sbedecoder
 from benchmarks.replay import into_null
 from benchmarks.timing import medians, seconds
 from benchmarks.workloads import Workload
-from pitfeed.capture.files import find_files
-from pitfeed.capture.reader import Reader
+from pitfeed.capture.files.paths import find_files
+from pitfeed.capture.frames.reader import Reader
 
 SAMPLE = 10_000
 """The peers are timed on this many packets: all of a long capture would take them minutes."""

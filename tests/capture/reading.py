@@ -4,9 +4,9 @@ from pathlib import Path
 import msgspec
 
 import pitfeed
-from pitfeed.capture.files import find_files
-from pitfeed.capture.forms import Kind
-from pitfeed.capture.reader import Reader
+from pitfeed.capture.files.forms import Kind
+from pitfeed.capture.files.paths import find_files
+from pitfeed.capture.frames.reader import Reader
 
 
 def save(data, name="capture"):

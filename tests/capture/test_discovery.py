@@ -6,7 +6,8 @@ import pytest
 
 import pitfeed
 from pitfeed import Feed
-from pitfeed.capture import discover, discovery
+from pitfeed.capture import discover
+from pitfeed.capture.discovery import channels as discovery
 from pitfeed.cli import main
 from pitfeed.reference.config_xml import load_config, write_config
 from tests.capture import writers as w

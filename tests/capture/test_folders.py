@@ -12,7 +12,7 @@ from heapq import merge
 import pytest
 
 import pitfeed
-from pitfeed.capture import sharing, source
+from pitfeed.capture.files import sharing, source
 from pitfeed.cli import main
 from tests.capture import writers as w
 from tests.capture.reading import counters, market, replayed, save, warnings

@@ -12,14 +12,14 @@ import pytest
 import zstandard
 
 import pitfeed
-from pitfeed.capture import parser
 from pitfeed.capture.demux import Demux
-from pitfeed.capture.files import find_files
-from pitfeed.capture.forms import Form
+from pitfeed.capture.files.forms import Form
+from pitfeed.capture.files.paths import find_files
+from pitfeed.capture.files.source import Stream
+from pitfeed.capture.frames import parser
+from pitfeed.capture.frames.reader import Reader
+from pitfeed.capture.frames.streams import Streams
 from pitfeed.capture.messages import read_packets
-from pitfeed.capture.reader import Reader
-from pitfeed.capture.source import Stream
-from pitfeed.capture.streams import Streams
 from pitfeed.errors import InputError
 from pitfeed.inspection import page, terminal
 from pitfeed.inspection.collect import inspect

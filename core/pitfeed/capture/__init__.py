@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 __all__ = ["CaptureTransport", "Discovery", "discover", "expand", "rereadable"]
 
 if TYPE_CHECKING:
-    from pitfeed.capture.discovery import Discovery, discover
-    from pitfeed.capture.files import expand, rereadable
+    from pitfeed.capture.discovery.channels import Discovery, discover
+    from pitfeed.capture.files.paths import expand, rereadable
     from pitfeed.capture.transport import CaptureTransport
 else:
     _MODULES = {
         "CaptureTransport": "transport",
-        "Discovery": "discovery",
-        "discover": "discovery",
-        "expand": "files",
-        "rereadable": "files",
+        "Discovery": "discovery.channels",
+        "discover": "discovery.channels",
+        "expand": "files.paths",
+        "rereadable": "files.paths",
     }
 
     def __getattr__(name: str) -> object:

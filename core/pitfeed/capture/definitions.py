@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from pitfeed.capture.discovery import describe, survey, traffic_of
-from pitfeed.capture.files import CaptureFile, Paths, Warn, find_files, rereadable
-from pitfeed.capture.forms import NotACapture
-from pitfeed.capture.inference import security_ids
+from pitfeed.capture.discovery.channels import describe, survey, traffic_of
+from pitfeed.capture.discovery.inference import security_ids
+from pitfeed.capture.discovery.traffic import DEFINITIONS
+from pitfeed.capture.files.forms import NotACapture
+from pitfeed.capture.files.paths import CaptureFile, Paths, Warn, find_files, rereadable
 from pitfeed.capture.messages import read_packets
-from pitfeed.capture.traffic import DEFINITIONS
 from pitfeed.engine.messages import interpret
 from pitfeed.errors import InputError, ProtocolError
 from pitfeed.events import Instrument

@@ -4,17 +4,17 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from ipaddress import IPv4Address
 
-from pitfeed.capture.conversation import Conversations
-from pitfeed.capture.files import CaptureFile
-from pitfeed.capture.forms import Kind, snap_fault
-from pitfeed.capture.reader import Reader
-from pitfeed.capture.streams import Streams
-from pitfeed.capture.traffic import (
+from pitfeed.capture.discovery.traffic import (
     DATAMINE_DEFINITION,
     DATAMINE_INCREMENTAL,
     RECORDED_REPLAY,
     Endpoint,
 )
+from pitfeed.capture.files.forms import Kind, snap_fault
+from pitfeed.capture.files.paths import CaptureFile
+from pitfeed.capture.frames.reader import Reader
+from pitfeed.capture.frames.streams import Streams
+from pitfeed.capture.tcp.conversation import Conversations
 from pitfeed.feeds import Feed
 from pitfeed.packets import Packets
 from pitfeed.reference.channel_config import ChannelConfig

@@ -3,10 +3,10 @@
 import struct
 from collections.abc import Callable, Iterator, Sequence
 
-from pitfeed.capture.files import CaptureFile
-from pitfeed.capture.forms import Kind, snap_fault, too_many_snapped
-from pitfeed.capture.reader import Reader
-from pitfeed.capture.reassembly import BROKEN, Break, Direction
+from pitfeed.capture.files.forms import Kind, snap_fault, too_many_snapped
+from pitfeed.capture.files.paths import CaptureFile
+from pitfeed.capture.frames.reader import Reader
+from pitfeed.capture.tcp.reassembly import BROKEN, Break, Direction
 from pitfeed.errors import InputError
 
 MAX_STREAMS = 4096

@@ -14,16 +14,22 @@ from typing import TYPE_CHECKING, Annotated
 import msgspec
 
 from pitfeed.capture.demux import BATCH, Demux, listing, routes, without_mdp
-from pitfeed.capture.discovery import beyond_survey, describe, discover, nothing_matches, survey
-from pitfeed.capture.files import SKIPPED, STANDARD_INPUT, Pipe, find_files
-from pitfeed.capture.forms import snap_fault, too_many_snapped
-from pitfeed.capture.sharing import Sharing
+from pitfeed.capture.discovery.channels import (
+    beyond_survey,
+    describe,
+    discover,
+    nothing_matches,
+    survey,
+)
+from pitfeed.capture.files.forms import snap_fault, too_many_snapped
+from pitfeed.capture.files.paths import SKIPPED, STANDARD_INPUT, Pipe, find_files
+from pitfeed.capture.files.sharing import Sharing
 from pitfeed.errors import InputError
 from pitfeed.feeds import Feed, Report
 from pitfeed.plugin.transport import Transport
 
 if TYPE_CHECKING:
-    from pitfeed.capture.traffic import Endpoint
+    from pitfeed.capture.discovery.traffic import Endpoint
     from pitfeed.events import Instrument
     from pitfeed.packets import Packets
     from pitfeed.reference.channel_config import ChannelConfig

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from pitfeed.capture.files import find_files
+from pitfeed.capture.files.paths import find_files
 from pitfeed.capture.messages import read_packets
 from pitfeed.errors import ProtocolError
 from pitfeed.sbe import PACKET_HEADER, Message, Schemas, decode_message

@@ -9,11 +9,11 @@ from typing import Any
 from pitfeed.batch import EventBatch
 from pitfeed.capture.definitions import load_definitions
 from pitfeed.capture.demux import Demux, routes
-from pitfeed.capture.discovery import choose, survey
-from pitfeed.capture.files import CaptureFile, Paths, find_files, rereadable
-from pitfeed.capture.forms import DamagedCapture, Kind
-from pitfeed.capture.inference import feed_name
-from pitfeed.capture.traffic import Traffic
+from pitfeed.capture.discovery.channels import choose, survey
+from pitfeed.capture.discovery.inference import feed_name
+from pitfeed.capture.discovery.traffic import Traffic
+from pitfeed.capture.files.forms import DamagedCapture, Kind
+from pitfeed.capture.files.paths import CaptureFile, Paths, find_files, rereadable
 from pitfeed.engine.engine import Engine
 from pitfeed.events import Health, Instrument
 from pitfeed.feeds import Feed

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Literal
 
-from pitfeed.capture.files import SKIPPED
-from pitfeed.capture.reassembly import BROKEN
+from pitfeed.capture.files.paths import SKIPPED
+from pitfeed.capture.tcp.reassembly import BROKEN
 from pitfeed.inspection.report import Channel, Finding, Severity
 from pitfeed.inspection.words import counted, duration
 

@@ -7,7 +7,7 @@ cimport cython
 from libc.stdint cimport int64_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 
-from pitfeed.capture.frame cimport le16, le32, le64
+from pitfeed.capture.frames.frame cimport le16, le32, le64
 from pitfeed.packets cimport CONFLATED, INCREMENTAL_B, REPLAY, Datagram, Packets
 
 from pitfeed.inspection.totals import Totals

@@ -7,7 +7,7 @@ from decimal import Decimal
 from functools import cache
 from typing import Any
 
-from pitfeed.capture.source import Stream
+from pitfeed.capture.files.source import Stream
 from pitfeed.engine.definitions import READERS
 from pitfeed.engine.wire import family
 from pitfeed.errors import InputError

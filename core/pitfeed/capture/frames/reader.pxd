@@ -1,7 +1,7 @@
 from libc.stdint cimport int64_t
 
-from pitfeed.capture.frame cimport Frame
-from pitfeed.capture.parser cimport Parser
+from pitfeed.capture.frames.frame cimport Frame
+from pitfeed.capture.frames.parser cimport Parser
 
 cdef enum:
     BATCH = 1024

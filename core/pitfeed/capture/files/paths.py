@@ -12,15 +12,15 @@ from functools import partial
 from io import FileIO
 from typing import TYPE_CHECKING
 
-from pitfeed.capture.forms import HEAD_BYTES, Companion, NotACapture
-from pitfeed.capture.source import BLOCK_BYTES, DiskFile, PlainSource, Source, Stream
+from pitfeed.capture.files.forms import HEAD_BYTES, Companion, NotACapture
+from pitfeed.capture.files.source import BLOCK_BYTES, DiskFile, PlainSource, Source, Stream
 from pitfeed.errors import InputError
 
 if TYPE_CHECKING:
     from pathlib import Path
     from zipfile import ZipFile, ZipInfo
 
-    from pitfeed.capture.sharing import Sharing
+    from pitfeed.capture.files.sharing import Sharing
 
 Paths = Iterable[str | os.PathLike[str]]
 Warn = Callable[[str], object]

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import msgspec
 
 from pitfeed.capture.demux import BATCH, listing, routes, without_mdp
-from pitfeed.capture.files import CaptureFile, Paths, find_files, is_pipe, rereadable
-from pitfeed.capture.forms import DamagedCapture, Kind, snap_fault, too_many_snapped
-from pitfeed.capture.inference import Inferred, infer
-from pitfeed.capture.reader import Reader
-from pitfeed.capture.streams import Streams
-from pitfeed.capture.traffic import RECORDED_REPLAY, Traffic
+from pitfeed.capture.discovery.inference import Inferred, infer
+from pitfeed.capture.discovery.traffic import RECORDED_REPLAY, Traffic
+from pitfeed.capture.files.forms import DamagedCapture, Kind, snap_fault, too_many_snapped
+from pitfeed.capture.files.paths import CaptureFile, Paths, find_files, is_pipe, rereadable
+from pitfeed.capture.frames.reader import Reader
+from pitfeed.capture.frames.streams import Streams
 from pitfeed.errors import InputError
 from pitfeed.reference.channel_config import ChannelConfig
 

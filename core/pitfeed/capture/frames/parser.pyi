@@ -1,6 +1,6 @@
 from typing import final
 
-from pitfeed.capture.source import Source
+from pitfeed.capture.files.source import Source
 
 @final
 class Parser:

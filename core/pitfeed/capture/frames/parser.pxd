@@ -1,7 +1,7 @@
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
-from pitfeed.capture.frame cimport Frame
-from pitfeed.capture.links cimport Link
+from pitfeed.capture.frames.frame cimport Frame
+from pitfeed.capture.frames.links cimport Link
 
 cdef enum:
     MAX_INTERFACES = 256

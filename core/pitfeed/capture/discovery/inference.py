@@ -11,7 +11,7 @@ from ipaddress import IPv4Address
 from itertools import count, pairwise
 from typing import Any, NamedTuple
 
-from pitfeed.capture.traffic import (
+from pitfeed.capture.discovery.traffic import (
     CHANNEL_RESET,
     DEFINITIONS,
     LIMITED_ORDER_BOOK,

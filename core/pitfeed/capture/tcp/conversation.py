@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from pitfeed.capture.reassembly import BROKEN, RST, Break, Direction
-from pitfeed.capture.traffic import DEFINITIONS, Endpoint, template_of
+from pitfeed.capture.discovery.traffic import DEFINITIONS, Endpoint, template_of
+from pitfeed.capture.tcp.reassembly import BROKEN, RST, Break, Direction
 from pitfeed.errors import ProtocolError
 from pitfeed.feeds import Feed, Interrupted, SessionStarted
 from pitfeed.packets import Packets

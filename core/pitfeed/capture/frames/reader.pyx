@@ -3,10 +3,10 @@
 cimport cython
 from libc.stdint cimport INT64_MAX, int64_t, uint32_t
 
-from pitfeed.capture.frame cimport TCP, UDP, Frame, is_definition, le16
-from pitfeed.capture.parser cimport Parser
+from pitfeed.capture.frames.frame cimport TCP, UDP, Frame, is_definition, le16
+from pitfeed.capture.frames.parser cimport Parser
 
-from pitfeed.capture.forms import DamagedCapture
+from pitfeed.capture.files.forms import DamagedCapture
 
 cdef enum:
     # Each mapping holds a descriptor and a large window. Further files are read in small blocks.

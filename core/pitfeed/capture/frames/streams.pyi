@@ -1,8 +1,8 @@
 from collections.abc import Callable
 from typing import final
 
-from pitfeed.capture.reader import Reader
-from pitfeed.capture.traffic import Endpoint, Traffic
+from pitfeed.capture.discovery.traffic import Endpoint, Traffic
+from pitfeed.capture.frames.reader import Reader
 from pitfeed.packets import Packets
 
 @final

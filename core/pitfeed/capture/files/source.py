@@ -13,7 +13,7 @@ from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
-from pitfeed.capture.forms import (
+from pitfeed.capture.files.forms import (
     HEAD_BYTES,
     Companion,
     DamagedCapture,

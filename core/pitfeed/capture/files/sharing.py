@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import count
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
-from pitfeed.capture.source import Stream
+from pitfeed.capture.files.source import Stream
 
 MAX_KEPT_BYTES = 64 << 20
 """Of blocks that wait for slower readers. One that is further behind decompresses for itself."""

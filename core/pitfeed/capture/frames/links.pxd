@@ -2,7 +2,7 @@
 
 from libc.stdint cimport uint8_t, uint16_t, uint32_t
 
-from pitfeed.capture.frame cimport DAMAGED, FRAGMENT, OTHER, TCP, UDP, Frame, be16, be32
+from pitfeed.capture.frames.frame cimport DAMAGED, FRAGMENT, OTHER, TCP, UDP, Frame, be16, be32
 
 cdef enum Link:
     UNKNOWN_LINK

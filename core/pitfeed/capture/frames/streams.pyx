@@ -4,7 +4,7 @@ cimport cython
 from libc.stdint cimport int16_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 
-from pitfeed.capture.frame cimport (
+from pitfeed.capture.frames.frame cimport (
     DAMAGED,
     FRAGMENT,
     TCP,
@@ -15,12 +15,12 @@ from pitfeed.capture.frame cimport (
     le64,
     starts_like_mdp,
 )
-from pitfeed.capture.reader cimport BATCH, Reader
+from pitfeed.capture.frames.reader cimport BATCH, Reader
 from pitfeed.packets cimport REPLAY, Packets
 
 import msgspec
 
-from pitfeed.capture.traffic import Traffic
+from pitfeed.capture.discovery.traffic import Traffic
 from pitfeed.errors import InputError
 from pitfeed.feeds import ReplayEnded, Report
 

@@ -1,7 +1,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, final
 
-from pitfeed.capture.files import CaptureFile
+from pitfeed.capture.files.paths import CaptureFile
 
 @final
 class Reader:

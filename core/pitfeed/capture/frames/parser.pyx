@@ -3,7 +3,7 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
-from pitfeed.capture.frame cimport (
+from pitfeed.capture.frames.frame cimport (
     DATAMINE_DEFINITION,
     DATAMINE_INCREMENTAL,
     DATAMINE_SNAPSHOT,
@@ -17,9 +17,9 @@ from pitfeed.capture.frame cimport (
     le64,
     starts_like_mdp,
 )
-from pitfeed.capture.links cimport UNKNOWN_LINK, Link, dissect, link_of
+from pitfeed.capture.frames.links cimport UNKNOWN_LINK, Link, dissect, link_of
 
-from pitfeed.capture.forms import DamagedCapture, Form
+from pitfeed.capture.files.forms import DamagedCapture, Form
 
 cdef extern from *:
     void __builtin_prefetch(const void*)

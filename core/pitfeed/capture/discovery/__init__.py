@@ -1,0 +1,1 @@
+"""Finding out which channels a capture holds."""

@@ -1,0 +1,1 @@
+"""From bytes to frames, in time order and sorted by feed."""

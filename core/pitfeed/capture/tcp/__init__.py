@@ -1,0 +1,1 @@
+"""Conflated TCP sessions in a capture."""
