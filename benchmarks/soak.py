@@ -27,7 +27,7 @@ from pitfeed import runtime
 from pitfeed.pipeline.load import load
 from pitfeed.plugin.registry import Registry
 from pitfeed.reference.config_xml import write_config
-from pitfeed.runtime import logs
+from pitfeed.runtime.observe import logs
 from pitfeed.simulator import Faults, Scenario, Server, Simulation
 
 Report = dict[str, Any]

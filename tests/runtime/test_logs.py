@@ -2,7 +2,7 @@ import io
 import json
 import logging
 
-from pitfeed.runtime.logs import QUIET_S, Collector, CountingHandler
+from pitfeed.runtime.observe.logs import QUIET_S, Collector, CountingHandler
 
 
 def record(message, *arguments, at=1000.0, **where):
@@ -34,7 +34,9 @@ def test_text_from_the_feed_cannot_drive_the_terminal():
 
 def test_an_actor_keeps_a_bounded_number_of_lines_and_counts_the_rest(monkeypatch):
     warnings = []
-    monkeypatch.setattr("pitfeed.runtime.logs.log.warning", lambda *a: warnings.append(a[1]))
+    monkeypatch.setattr(
+        "pitfeed.runtime.observe.logs.log.warning", lambda *a: warnings.append(a[1])
+    )
     collector = Collector()
     for _ in range(1500):
         collector.emit(record("again"))

@@ -6,10 +6,10 @@ import pitfeed
 from pitfeed.pipeline.model import BatchSpec, Filter, QueueSpec, SinkSpec
 from pitfeed.plugin.registry import Registry
 from pitfeed.runtime import run
-from pitfeed.runtime.delivery import LinkLost
-from pitfeed.runtime.outlet import QueuedOutlet
+from pitfeed.runtime.delivery.messages import LinkLost
+from pitfeed.runtime.delivery.outlet import QueuedOutlet
+from pitfeed.runtime.delivery.sink_host import Memory, SinkHost
 from pitfeed.runtime.plan import SinkPlan
-from pitfeed.runtime.sink_host import Memory, SinkHost
 from tests.runtime.support import (
     ALL,
     Background,
@@ -151,8 +151,8 @@ def test_a_full_queue_blocks_until_the_sink_has_written(tmp_path):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_no_mix_of_losses_and_deaths_loses_or_reorders_an_event(tmp_path, monkeypatch, seed):
-    monkeypatch.setattr("pitfeed.runtime.outlet._IDLE_S", 0)
-    monkeypatch.setattr("pitfeed.runtime.sink_host.FLUSH_INTERVAL_S", 0)
+    monkeypatch.setattr("pitfeed.runtime.delivery.outlet._IDLE_S", 0)
+    monkeypatch.setattr("pitfeed.runtime.delivery.sink_host.FLUSH_INTERVAL_S", 0)
     rng, events = random.Random(seed), expected()[:600]
     queue = QueueSpec(unacknowledged_mb=0.01)
     spec = journal(tmp_path / "a", {"hold": seed % 2 == 0}, queue=queue, batch=BatchSpec(1, 0))

@@ -16,8 +16,8 @@ from pitfeed.pipeline.files import share_pipes
 from pitfeed.pipeline.load import Plan, load
 from pitfeed.playback.caveats import EMPTY_WINDOW, caveats
 from pitfeed.plugin.registry import Registry
-from pitfeed.runtime import logs
 from pitfeed.runtime.control import Abandoned
+from pitfeed.runtime.observe import logs
 
 log = logging.getLogger("pitfeed")
 

@@ -14,8 +14,8 @@ from pitfeed.playback.caveats import EMPTY_WINDOW, caveats
 from pitfeed.plugin.registry import Registry
 from pitfeed.runtime import Channel
 from pitfeed.runtime.channel_host import ChannelHost
-from pitfeed.runtime.outlet import Outlet
-from pitfeed.runtime.selection import Selection
+from pitfeed.runtime.delivery.outlet import Outlet
+from pitfeed.runtime.delivery.selection import Selection
 from pitfeed.sbe import Schemas
 
 log = logging.getLogger(__name__)

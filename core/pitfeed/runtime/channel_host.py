@@ -11,9 +11,9 @@ from msgspec.structs import replace
 from pitfeed.batch import EventBatch
 from pitfeed.events import EVENT_TYPES
 from pitfeed.runtime.channel import Channel
-from pitfeed.runtime.outlet import Outlet, QueuedOutlet
+from pitfeed.runtime.delivery.outlet import Outlet, QueuedOutlet
+from pitfeed.runtime.observe.status import LATENCY_BUCKETS, ChannelStatus
 from pitfeed.runtime.scan import health_events
-from pitfeed.runtime.status import LATENCY_BUCKETS, ChannelStatus
 
 log = logging.getLogger("pitfeed")
 

@@ -12,8 +12,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from pitfeed.errors import PitfeedError
-from pitfeed.runtime import logs
-from pitfeed.runtime.status import Board
+from pitfeed.runtime.observe import logs
+from pitfeed.runtime.observe.status import Board
 
 log = logging.getLogger("pitfeed")
 

@@ -13,16 +13,16 @@ from pitfeed.errors import InputError, PitfeedError
 from pitfeed.runtime.channel import Channel
 from pitfeed.runtime.channel_host import LONGEST_WAIT_NS, ChannelHost
 from pitfeed.runtime.control import LAST_CHANCE_S, Control
-from pitfeed.runtime.delivery import Delivery, Receipt, Reply
-from pitfeed.runtime.logs import describe, traceback_of
-from pitfeed.runtime.outlet import InlineOutlet, Outlet, QueuedOutlet
+from pitfeed.runtime.delivery.messages import Delivery, Receipt, Reply
+from pitfeed.runtime.delivery.outlet import InlineOutlet, Outlet, QueuedOutlet
+from pitfeed.runtime.delivery.sink_host import SinkHost
+from pitfeed.runtime.observe.logs import describe, traceback_of
 from pitfeed.runtime.plan import Plan, SinkPlan, load_schemas
-from pitfeed.runtime.sink_host import SinkHost
 from pitfeed.runtime.worker import Worker
 
 if TYPE_CHECKING:
     from pitfeed.plugin.registry import Registry
-    from pitfeed.runtime.status import SinkStatus
+    from pitfeed.runtime.observe.status import SinkStatus
 
 LEAD_NS = 100_000_000
 """How far one replayed channel may run ahead of another, in capture time."""

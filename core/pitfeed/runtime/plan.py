@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from pitfeed.errors import InputError
 from pitfeed.pipeline.model import Pipeline, SinkSpec
 from pitfeed.plugin.sink import Sink
-from pitfeed.runtime.delivery import policy
+from pitfeed.runtime.delivery.messages import policy
 from pitfeed.sbe import Schemas
 
 if TYPE_CHECKING:

@@ -12,11 +12,11 @@ from typing import Any
 from pitfeed.pipeline.model import Pipeline, SinkSpec
 from pitfeed.plugin.registry import Registry
 from pitfeed.plugin.sink import Sink
-from pitfeed.runtime import logs
 from pitfeed.runtime.control import Control, Progress
 from pitfeed.runtime.local import run_local
+from pitfeed.runtime.observe import logs
+from pitfeed.runtime.observe.status import Board
 from pitfeed.runtime.plan import make_plan
-from pitfeed.runtime.status import Board
 
 log = logging.getLogger("pitfeed")
 
@@ -43,7 +43,7 @@ def run(
     with ExitStack() as stack:
         stack.enter_context(control.signals())
         if pipeline.metrics is not None:
-            from pitfeed.runtime.metrics import serve
+            from pitfeed.runtime.observe.metrics import serve
 
             stack.enter_context(serve(pipeline.metrics, board))
         try:
@@ -54,7 +54,7 @@ def run(
             elif pipeline.runtime.kind == "local":
                 run_local(plan, registry, control)
             else:
-                from pitfeed.runtime.cluster import run_on_ray
+                from pitfeed.runtime.on_ray.cluster import run_on_ray
 
                 run_on_ray(plan, registry, control)
         finally:

@@ -20,7 +20,7 @@ from pitfeed.extras import require
 
 if TYPE_CHECKING:
     from pitfeed.pipeline.model import MetricsSpec
-    from pitfeed.runtime.status import Board
+    from pitfeed.runtime.observe.status import Board
 
 log = logging.getLogger("pitfeed")
 

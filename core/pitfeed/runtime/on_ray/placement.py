@@ -13,7 +13,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from pitfeed.errors import InputError
 from pitfeed.pipeline.model import ActorSpec
-from pitfeed.runtime.actors import node_name
+from pitfeed.runtime.on_ray.actors import node_name
 
 if TYPE_CHECKING:
     from pitfeed.runtime.control import Control

@@ -13,7 +13,7 @@ from typing import Any
 from msgspec import Struct, field
 from msgspec.structs import asdict
 
-from pitfeed.runtime.roster import Books
+from pitfeed.runtime.delivery.sent_books import Books
 
 LATENCY_BUCKETS = 64
 """Bucket n counts the latencies below 2**n nanoseconds that no earlier bucket holds."""

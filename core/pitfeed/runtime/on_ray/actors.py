@@ -23,12 +23,12 @@ from pitfeed.pipeline.model import ChannelSpec
 from pitfeed.plugin.registry import Registry
 from pitfeed.runtime.channel import Channel
 from pitfeed.runtime.channel_host import LONGEST_WAIT_NS, ChannelHost
-from pitfeed.runtime.delivery import EPOCH_BITS, Delivery, LinkLost, Receipt, Reply
-from pitfeed.runtime.logs import Collector, describe, traceback_of
-from pitfeed.runtime.outlet import InlineOutlet, Outlet, QueuedOutlet
+from pitfeed.runtime.delivery.messages import EPOCH_BITS, Delivery, LinkLost, Receipt, Reply
+from pitfeed.runtime.delivery.outlet import InlineOutlet, Outlet, QueuedOutlet
+from pitfeed.runtime.delivery.sink_host import Memory, SinkHost
+from pitfeed.runtime.observe.logs import Collector, describe, traceback_of
+from pitfeed.runtime.observe.status import ChannelStatus, Process, memory_bytes
 from pitfeed.runtime.plan import SinkPlan, load_schemas
-from pitfeed.runtime.sink_host import Memory, SinkHost
-from pitfeed.runtime.status import ChannelStatus, Process, memory_bytes
 from pitfeed.runtime.worker import Worker
 
 log = logging.getLogger("pitfeed")

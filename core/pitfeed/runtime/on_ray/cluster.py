@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from pitfeed.errors import PitfeedError
-from pitfeed.runtime.embedded import embedded_ray, restrained
+from pitfeed.runtime.on_ray.embedded import embedded_ray, restrained
 
 if TYPE_CHECKING:
     from pitfeed.plugin.registry import Registry
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 def run_on_ray(plan: Plan, registry: Registry, control: Control) -> None:
     with _cluster(plan.pipeline.runtime.address) as foreign:
         # These import Ray, which must come after the embedded settings.
-        from pitfeed.runtime.placement import check_cluster
-        from pitfeed.runtime.supervisor import supervise
+        from pitfeed.runtime.on_ray.placement import check_cluster
+        from pitfeed.runtime.on_ray.supervisor import supervise
 
         check_cluster(plan, control, compare_plugins=foreign)
         supervise(plan, registry, control)

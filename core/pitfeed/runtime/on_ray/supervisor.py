@@ -12,8 +12,8 @@ from ray.exceptions import RayActorError, RayError
 
 from pitfeed.errors import InputError, PitfeedError
 from pitfeed.runtime.control import LAST_CHANCE_S
-from pitfeed.runtime.logs import describe
-from pitfeed.runtime.members import Crew, DriverSinkMember, Member, Script
+from pitfeed.runtime.observe.logs import describe
+from pitfeed.runtime.on_ray.members import Crew, DriverSinkMember, Member, Script
 
 if TYPE_CHECKING:
     from pitfeed.plugin.registry import Registry

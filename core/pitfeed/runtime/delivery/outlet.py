@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from pitfeed.batch import EventBatch
 from pitfeed.errors import PitfeedError
-from pitfeed.runtime.delivery import (
+from pitfeed.runtime.delivery.messages import (
     EPOCH_BITS,
     NOTICE_ROOM,
     Delivery,
@@ -22,13 +22,13 @@ from pitfeed.runtime.delivery import (
     Reply,
     policy,
 )
-from pitfeed.runtime.roster import Roster
-from pitfeed.runtime.selection import Selection
-from pitfeed.runtime.status import OutletStatus
+from pitfeed.runtime.delivery.selection import Selection
+from pitfeed.runtime.delivery.sent_books import Roster
+from pitfeed.runtime.observe.status import OutletStatus
 
 if TYPE_CHECKING:
+    from pitfeed.runtime.delivery.sink_host import SinkHost
     from pitfeed.runtime.plan import SinkPlan
-    from pitfeed.runtime.sink_host import SinkHost
 
 log = logging.getLogger("pitfeed")
 

@@ -16,12 +16,12 @@ from typing import TYPE_CHECKING, Any
 import ray
 from msgspec.structs import replace
 
-from pitfeed.runtime import logs
-from pitfeed.runtime.actors import STATUS_INTERVAL_S, ChannelActor, RelayActor, SinkActor
-from pitfeed.runtime.delivery import Receipt
-from pitfeed.runtime.placement import actor_options
-from pitfeed.runtime.sink_host import Memory, SinkHost
-from pitfeed.runtime.status import ChannelStatus, OutletStatus, SinkStatus
+from pitfeed.runtime.delivery.messages import Receipt
+from pitfeed.runtime.delivery.sink_host import Memory, SinkHost
+from pitfeed.runtime.observe import logs
+from pitfeed.runtime.observe.status import ChannelStatus, OutletStatus, SinkStatus
+from pitfeed.runtime.on_ray.actors import STATUS_INTERVAL_S, ChannelActor, RelayActor, SinkActor
+from pitfeed.runtime.on_ray.placement import actor_options
 from pitfeed.runtime.worker import Worker
 
 if TYPE_CHECKING:

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pitfeed.batch import EventBatch
 from pitfeed.errors import InputError, PitfeedError, reader_left
-from pitfeed.runtime.delivery import EPOCH_BITS, Delivery, Receipt
-from pitfeed.runtime.logs import describe, traceback_of
-from pitfeed.runtime.roster import Books, Roster
-from pitfeed.runtime.status import SinkStatus
+from pitfeed.runtime.delivery.messages import EPOCH_BITS, Delivery, Receipt
+from pitfeed.runtime.delivery.sent_books import Books, Roster
+from pitfeed.runtime.observe.logs import describe, traceback_of
+from pitfeed.runtime.observe.status import SinkStatus
 
 if TYPE_CHECKING:
     from pitfeed.plugin.registry import Registry
