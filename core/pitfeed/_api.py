@@ -3,15 +3,15 @@
 from pitfeed.batch import EventBatch
 from pitfeed.batch.tables import TableBuilder
 from pitfeed.capture.writer import PcapWriter
-from pitfeed.engine.arbiter import Arbiter
-from pitfeed.engine.books import BookBuilder
-from pitfeed.engine.decoder import Decoder
+from pitfeed.engine.book.builder import BookBuilder
+from pitfeed.engine.decode.decoder import Decoder
+from pitfeed.engine.decode.entries import Entries, Packet
+from pitfeed.engine.decode.snapshots import LoopPacket, OrderSnapshot, PriceSnapshot
 from pitfeed.engine.engine import Engine
-from pitfeed.engine.entries import Entries, Packet
-from pitfeed.engine.recovery import Feeds, RecoveryStrategy
-from pitfeed.engine.repair import Books
-from pitfeed.engine.snapshots import LoopPacket, OrderSnapshot, PriceSnapshot
-from pitfeed.engine.stream import Stream
+from pitfeed.engine.recovery.books import Books
+from pitfeed.engine.recovery.strategy import Feeds, RecoveryStrategy
+from pitfeed.engine.sequence.arbiter import Arbiter
+from pitfeed.engine.sequence.stream import Stream
 from pitfeed.errors import InputError, PitfeedError, ProtocolError
 from pitfeed.events import (
     EVENT_TYPES,

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from pitfeed import events as types
 from pitfeed.batch import EventBatch
 from pitfeed.engine.engine import Engine
-from pitfeed.engine.recovery import RecoveryStrategy
+from pitfeed.engine.recovery.strategy import RecoveryStrategy
 from pitfeed.errors import InputError
 from pitfeed.events import Event
 from pitfeed.packets import Packets

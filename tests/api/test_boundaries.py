@@ -19,8 +19,8 @@ BREACHES = {
     "pitfeed/plugin/secret.py": "import pitfeed_sinks",
     "pitfeed_recovery/loop.py": "import pitfeed_transport_udp",
     "pitfeed_sinks/null.py": "import pitfeed.plugin.options",
-    "pitfeed/engine/wire.py": "import socket",
-    "pitfeed/simulator/book.py": "import pitfeed.engine.wire",
+    "pitfeed/engine/decode/wire.py": "import socket",
+    "pitfeed/simulator/book.py": "import pitfeed.engine.decode.wire",
 }
 
 

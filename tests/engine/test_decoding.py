@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pitfeed
-from pitfeed.engine.generic_decoder import GenericDecoder
+from pitfeed.engine.decode.generic import GenericDecoder
 from pitfeed.sbe import ConflatedReader, encode_packet
 from tests.engine.channel import A, B, Channel
 from tests.engine.messages import (

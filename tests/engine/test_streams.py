@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 import pitfeed
-from pitfeed.engine.generic_decoder import GenericDecoder
+from pitfeed.engine.decode.generic import GenericDecoder
 from pitfeed.sbe import Schemas, decode_packet
 from pitfeed.simulator import Faults, Simulation
 from tests.engine.channel import UDP_FEEDS, A, B, Channel, run

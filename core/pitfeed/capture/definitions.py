@@ -8,7 +8,7 @@ from pitfeed.capture.discovery.traffic import DEFINITIONS
 from pitfeed.capture.files.forms import NotACapture
 from pitfeed.capture.files.paths import CaptureFile, Paths, Warn, find_files, rereadable
 from pitfeed.capture.messages import read_packets
-from pitfeed.engine.messages import interpret
+from pitfeed.engine.decode.messages import interpret
 from pitfeed.errors import InputError, ProtocolError
 from pitfeed.events import Instrument
 from pitfeed.reference.channel_config import ChannelConfig

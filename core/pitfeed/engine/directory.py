@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pitfeed.engine.notices import STATUSES
+from pitfeed.engine.decode.notices import STATUSES
 from pitfeed.events import Instrument, Status
 
 # An instrument's id, or a group with the product that narrows it.

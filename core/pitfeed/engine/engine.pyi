@@ -2,10 +2,10 @@ from collections.abc import Collection
 from typing import final
 
 from pitfeed.batch import EventBatch
-from pitfeed.engine.arbiter import Arbiter
-from pitfeed.engine.books import BookBuilder
-from pitfeed.engine.decoder import Decoder
-from pitfeed.engine.recovery import RecoveryStrategy
+from pitfeed.engine.book.builder import BookBuilder
+from pitfeed.engine.decode.decoder import Decoder
+from pitfeed.engine.recovery.strategy import RecoveryStrategy
+from pitfeed.engine.sequence.arbiter import Arbiter
 from pitfeed.feeds import Feed, Request
 from pitfeed.packets import Packets
 

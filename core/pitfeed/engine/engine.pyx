@@ -5,23 +5,23 @@ from libc.stdint cimport int64_t, uint32_t
 from libc.string cimport memcpy
 
 from pitfeed.batch.records cimport NULL64, OUTRIGHT
-from pitfeed.engine.arbiter cimport Arbiter
-from pitfeed.engine.books cimport BookBuilder
-from pitfeed.engine.conflated cimport Conflated
-from pitfeed.engine.decoder cimport Decoder
-from pitfeed.engine.entries cimport HEARTBEAT, Packet
-from pitfeed.engine.lookahead cimport LOOKAHEAD, outgrows_cache, warm
+from pitfeed.engine.sequence.arbiter cimport Arbiter
+from pitfeed.engine.book.builder cimport BookBuilder
+from pitfeed.engine.sequence.conflated cimport Conflated
+from pitfeed.engine.decode.decoder cimport Decoder
+from pitfeed.engine.decode.entries cimport HEARTBEAT, Packet
+from pitfeed.engine.book.lookahead cimport LOOKAHEAD, outgrows_cache, warm
 from pitfeed.engine.markets cimport *
-from pitfeed.engine.output cimport Output
-from pitfeed.engine.repair cimport Books
-from pitfeed.engine.stream cimport Stream
+from pitfeed.engine.publish.output cimport Output
+from pitfeed.engine.recovery.books cimport Books
+from pitfeed.engine.sequence.stream cimport Stream
 from pitfeed.packets cimport *
 
 from msgspec.structs import replace
 
 from pitfeed.batch.names import STATES
-from pitfeed.engine.recovery import Feeds
-from pitfeed.engine.snapshots import LoopPacket, OrderSnapshot, PriceSnapshot
+from pitfeed.engine.recovery.strategy import Feeds
+from pitfeed.engine.decode.snapshots import LoopPacket, OrderSnapshot, PriceSnapshot
 from pitfeed.events import Instrument
 from pitfeed.feeds import Feed, ReplayEnded, Report
 

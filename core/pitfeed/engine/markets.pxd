@@ -1,7 +1,7 @@
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 
-from pitfeed.engine.levels cimport Ladder
-from pitfeed.engine.orders cimport OrderTable
+from pitfeed.engine.book.levels cimport Ladder
+from pitfeed.engine.book.orders cimport OrderTable
 
 # How far an instrument's prices, or its orders, can be trusted.
 cdef enum:

@@ -4,8 +4,8 @@ cimport cython
 from libc.stdlib cimport calloc, free, realloc
 
 from pitfeed.batch.records cimport CONSOLIDATED, IMPLIED, NULL64, OUTRIGHT, Level
-from pitfeed.engine.levels cimport empty_ladder
-from pitfeed.engine.orders cimport empty_orders
+from pitfeed.engine.book.levels cimport empty_ladder
+from pitfeed.engine.book.orders cimport empty_orders
 
 from pitfeed.errors import PitfeedError
 

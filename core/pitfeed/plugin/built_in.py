@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 from pitfeed.plugin.hooks import hookimpl
 
 if TYPE_CHECKING:
-    from pitfeed.engine.arbiter import Arbiter
-    from pitfeed.engine.books import BookBuilder
-    from pitfeed.engine.decoder import Decoder
+    from pitfeed.engine.book.builder import BookBuilder
+    from pitfeed.engine.decode.decoder import Decoder
+    from pitfeed.engine.sequence.arbiter import Arbiter
     from pitfeed.plugin.transport import Transport
 
 
@@ -26,21 +26,21 @@ def pitfeed_transports() -> dict[str, type[Transport]]:
 
 @hookimpl
 def pitfeed_arbiters() -> dict[str, type[Arbiter]]:
-    from pitfeed.engine.arbiter import Arbiter
+    from pitfeed.engine.sequence.arbiter import Arbiter
 
     return {"ab": Arbiter}
 
 
 @hookimpl
 def pitfeed_decoders() -> dict[str, type[Decoder]]:
-    from pitfeed.engine.decoder import Decoder
-    from pitfeed.engine.generic_decoder import GenericDecoder
+    from pitfeed.engine.decode.decoder import Decoder
+    from pitfeed.engine.decode.generic import GenericDecoder
 
     return {"sbe": Decoder, "generic": GenericDecoder}
 
 
 @hookimpl
 def pitfeed_book_builders() -> dict[str, type[BookBuilder]]:
-    from pitfeed.engine.books import BookBuilder
+    from pitfeed.engine.book.builder import BookBuilder
 
     return {"books": BookBuilder}

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import pluggy
 
 if TYPE_CHECKING:
-    from pitfeed.engine.arbiter import Arbiter
-    from pitfeed.engine.books import BookBuilder
-    from pitfeed.engine.decoder import Decoder
-    from pitfeed.engine.recovery import RecoveryStrategy
+    from pitfeed.engine.book.builder import BookBuilder
+    from pitfeed.engine.decode.decoder import Decoder
+    from pitfeed.engine.recovery.strategy import RecoveryStrategy
+    from pitfeed.engine.sequence.arbiter import Arbiter
     from pitfeed.plugin.sink import Sink
     from pitfeed.plugin.transport import Transport
 

@@ -8,8 +8,8 @@ from functools import cache
 from typing import Any
 
 from pitfeed.capture.files.source import Stream
-from pitfeed.engine.definitions import READERS
-from pitfeed.engine.wire import family
+from pitfeed.engine.decode.definitions import READERS
+from pitfeed.engine.decode.wire import family
 from pitfeed.errors import InputError
 from pitfeed.events import Instrument
 from pitfeed.sbe import Field, Group, Schemas, Template

@@ -1,0 +1,1 @@
+"""Holds the books by price and by order."""

@@ -1,0 +1,19 @@
+"""The decode stage in plain Python: the reference that the fast decoder is held against."""
+
+from pitfeed.engine.decode.decoder import Decoder
+from pitfeed.engine.decode.entries import Entries, Packet
+from pitfeed.errors import ProtocolError
+from pitfeed.sbe import decode_packet
+
+
+class GenericDecoder(Decoder):
+    """Plain Python for every template: slow, and easy to step through."""
+
+    def decode(self, packet: Packet, entries: Entries) -> bool:
+        try:
+            messages = decode_packet(self.schemas, packet.payload).messages
+            for message in messages:
+                entries.add(message)
+        except ProtocolError:
+            return False
+        return bool(messages)

@@ -1,0 +1,1 @@
+"""Writes events into batches."""

@@ -1,0 +1,19 @@
+from libc.stdint cimport int64_t
+
+from pitfeed.batch.records cimport Fill
+from pitfeed.engine.decode.entries cimport Entry
+from pitfeed.engine.markets cimport Markets
+from pitfeed.engine.publish.output cimport Output
+
+
+cdef class Trades:
+    cdef Markets markets
+    cdef Output out
+    cdef Entry* trades
+    cdef Fill* fills
+    cdef Py_ssize_t count, fill_count
+    cdef bint start_unseen  # The summary may have begun in a packet that was lost.
+    cdef int64_t unmatched_fills
+
+    cdef int add(self, const Entry* e) except -1
+    cdef int publish(self, bint whole) except -1

@@ -1,0 +1,75 @@
+"""Gathers a trade summary, which may span packets, and deals its fills out to its trades."""
+
+cimport cython
+from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy
+
+from pitfeed.batch.records cimport DELETE, NULL32, NULL64, NULL_ID, TRADE, TradeRecord
+from pitfeed.engine.decode.entries cimport TRADE_ENTRY
+from pitfeed.engine.markets cimport market_of
+from pitfeed.engine.publish.output cimport record
+
+cdef enum:
+    MOST_TRADES = 4096
+    MOST_FILLS = 65536
+
+
+@cython.final
+cdef class Trades:
+    def __cinit__(self, Markets markets, Output out):
+        self.markets, self.out = markets, out
+        self.trades = <Entry*>malloc(MOST_TRADES * sizeof(Entry))
+        self.fills = <Fill*>malloc(MOST_FILLS * sizeof(Fill))
+        if self.trades == NULL or self.fills == NULL:
+            raise MemoryError
+
+    def __dealloc__(self):
+        free(self.trades)
+        free(self.fills)
+
+    cdef int add(self, const Entry* e) except -1:
+        if e.kind == TRADE_ENTRY:
+            if self.count == MOST_TRADES:
+                self.publish(False)
+            self.trades[self.count] = e[0]
+            self.count += 1
+        elif self.fill_count < MOST_FILLS:
+            self.fills[self.fill_count] = Fill(e.order_id, e.size)
+            self.fill_count += 1
+        else:
+            self.unmatched_fills += 1
+        return 0
+
+    cdef int publish(self, bint whole) except -1:
+        """`whole` says that the summary's end was seen."""
+        cdef Py_ssize_t i, share, dealt = 0, expected = 0, available = self.fill_count
+        cdef const Entry* e
+        cdef TradeRecord* trade
+        if self.start_unseen:
+            # Fills of lost trades would come first, and must not be dealt to these.
+            for i in range(self.count):
+                expected += owed(&self.trades[i])
+            if not whole or available != expected:
+                available = 0
+        for i in range(self.count):
+            e = &self.trades[i]
+            share = min(owed(e), available - dealt)
+            trade = <TradeRecord*>record(
+                self.out, TRADE, sizeof(TradeRecord) + share * sizeof(Fill),
+                market_of(self.markets, e.security_id),
+            )
+            trade.header.ts_event = e.ts_event
+            trade.header.action = min(e.action, DELETE)
+            trade.header.side = e.flags if e.flags <= 2 else 0
+            trade.price, trade.size, trade.orders, trade.fills = e.price, e.size, e.orders, share
+            trade.trade_id = NULL64 if e.order_id == NULL_ID else e.order_id
+            memcpy(trade + 1, self.fills + dealt, share * sizeof(Fill))
+            dealt += share
+        self.unmatched_fills += self.fill_count - dealt
+        self.count = self.fill_count = 0
+        self.start_unseen = not whole
+        return 0
+
+
+cdef inline Py_ssize_t owed(const Entry* trade) noexcept:
+    return trade.orders if 0 < trade.orders < NULL32 else 0

@@ -1,0 +1,1 @@
+"""Makes books whole again, from snapshots and queued entries."""

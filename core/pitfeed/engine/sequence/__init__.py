@@ -1,0 +1,1 @@
+"""Puts incremental packets in order, and finds the gaps."""
