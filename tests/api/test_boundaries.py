@@ -17,7 +17,7 @@ SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text())
 PACKAGES = [ROOT / "core/pitfeed", *ROOT.glob("plugins/*/pitfeed_*")]
 BREACHES = {
     "pitfeed/plugin/secret.py": "import pitfeed_sinks",
-    "pitfeed_recovery/loop.py": "import pitfeed_transport_udp",
+    "pitfeed_recovery/standby.py": "import pitfeed_transport_udp",
     "pitfeed_sinks/null.py": "import pitfeed.plugin.options",
     "pitfeed/engine/decode/wire.py": "import socket",
     "pitfeed/simulator/book.py": "import pitfeed.engine.decode.wire",

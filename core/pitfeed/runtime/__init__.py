@@ -1,7 +1,7 @@
 """Runs pipelines, in one process or on Ray.
 
-A packet's events go from `channel` through `channel_host` and an `outlet` to a `sink_host`. `local`
-drives those in one process; `supervisor` puts them in Ray `actors`.
+A packet's events go from `channel` through `channel_host` and `delivery` to the sinks. `local`
+drives those in one process, and `on_ray` puts them in actors.
 """
 
 from pitfeed.runtime.channel import Channel
