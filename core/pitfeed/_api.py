@@ -38,6 +38,7 @@ from pitfeed.events import (
 )
 from pitfeed.extras import require
 from pitfeed.feeds import (
+    Delisted,
     Feed,
     Interrupted,
     Join,
@@ -75,6 +76,7 @@ __all__ = [
     "Collateral",
     "Connection",
     "Decoder",
+    "Delisted",
     "Engine",
     "Entries",
     "Event",

@@ -86,5 +86,11 @@ class Interrupted(msgspec.Struct, frozen=True):
     security_ids: tuple[int, ...] | None = None
 
 
+class Delisted(Interrupted, frozen=True):
+    """Updates have stopped for good: a new session's whole list of instruments lacks these."""
+
+    security_ids: tuple[int, ...] = ()
+
+
 # An Instrument is a definition from outside the feed, such as secdef.dat.
 Notice = Report | ReplayEnded | SessionStarted | SnapshotsEnded | Interrupted | Instrument
