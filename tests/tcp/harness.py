@@ -2,8 +2,8 @@
 
 from pitfeed import Report, Secret
 from pitfeed.sbe import ConflatedReader, Schemas, decode_message, decode_packet
+from pitfeed.simulator.exchange import Exchange
 from pitfeed.simulator.gateway import Account, Gateway
-from pitfeed.simulator.market import Market
 from pitfeed.simulator.scenario import Scenario
 from pitfeed_transport_tcp.client import SECOND, Address, Close, Connect, Deliver, Send
 from pitfeed_transport_tcp.conflated_client import ConflatedClient
@@ -157,7 +157,7 @@ class Desk(Link):
     ):
         clock = FakeClock()
         scenario = {"profile": "brokertec", "instruments": 18, "plain": True} | scenario
-        self.market = Market(Scenario(**scenario))
+        self.market = Exchange(Scenario(**scenario))
         list(self.market.open())
         self.account = Account(groups=entitled)
         self.gateway = Gateway(self.market, [self.account], clock=clock)

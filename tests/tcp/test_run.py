@@ -15,8 +15,8 @@ import pytest
 
 from pitfeed import write_config
 from pitfeed.simulator import Faults, Outage, Scenario, Server, Simulation
+from pitfeed.simulator.exchange import Exchange
 from pitfeed.simulator.gateway import Account
-from pitfeed.simulator.market import Market
 from pitfeed.simulator.tcp_server import TcpServer
 from tests.netns import isolated
 from tests.tcp.harness import EchoingGateway
@@ -86,7 +86,7 @@ def ray_folder():
 def test_a_day_with_a_disconnect_a_change_of_subscription_and_a_revoked_key(
     profile, runtime, tmp_path, ray_folder
 ):
-    market = Market(Scenario(profile=profile, instruments=12))
+    market = Exchange(Scenario(profile=profile, instruments=12))
     list(market.open())
     account = Account(access_key_id=KEY_ID, secret_key=SECRET_KEY)
     gateway = EchoingGateway(market, [account])

@@ -28,8 +28,8 @@ from pitfeed import (
 from pitfeed.cli import main
 from pitfeed.plugin.registry import Registry
 from pitfeed.simulator import Faults, Outage, Simulation
+from pitfeed.simulator.exchange import Exchange
 from pitfeed.simulator.gateway import Account, Gateway
-from pitfeed.simulator.market import Market
 from pitfeed.simulator.replay_server import ReplayServer
 from pitfeed.simulator.scenario import Scenario
 from pitfeed.simulator.tcp_server import TcpServer
@@ -60,7 +60,7 @@ def faults(kind, channel=CHANNEL, **options):
 
 
 def opened(profile="brokertec", **scenario):
-    market = Market(Scenario(profile=profile, instruments=12, **scenario))
+    market = Exchange(Scenario(profile=profile, instruments=12, **scenario))
     list(market.open())
     return market
 

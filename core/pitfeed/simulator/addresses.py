@@ -2,7 +2,7 @@
 
 from pitfeed.feeds import Feed
 from pitfeed.reference.channel_config import ChannelConfig, Connection, Product
-from pitfeed.simulator.market import Market
+from pitfeed.simulator.exchange import Exchange
 
 LABEL = "Simulated"
 
@@ -13,7 +13,7 @@ def multicast_address(channel: int, feed: Feed) -> tuple[str, int]:
     return f"239.{high}.{low}.{feed + 1}", 14_000 + 1000 * (feed % 2) + channel % 1000
 
 
-def channel_config(market: Market) -> ChannelConfig:
+def channel_config(market: Exchange) -> ChannelConfig:
     scenario = market.scenario
     groups = dict.fromkeys(listing.group for listing in market.listings.values())
     connections = []

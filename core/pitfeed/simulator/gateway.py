@@ -18,6 +18,7 @@ from pitfeed.sbe import (
     encode_conflated_packet,
     encode_message,
 )
+from pitfeed.simulator.exchange import Exchange
 from pitfeed.simulator.gateway_filter import (
     MARKET_DATA,
     SECURITY_LIST,
@@ -26,7 +27,6 @@ from pitfeed.simulator.gateway_filter import (
     Fields,
 )
 from pitfeed.simulator.listing import Listing
-from pitfeed.simulator.market import Market
 from pitfeed.simulator.tcp_server import SECOND, Clock, Conversation
 from pitfeed.simulator.truth import ExchangeEvent
 from pitfeed.simulator.wire import END_OF_EVENT, MAX_MESSAGE
@@ -71,7 +71,7 @@ class Gateway:
 
     def __init__(
         self,
-        market: Market,
+        market: Exchange,
         accounts: Iterable[Account] | None = None,
         *,
         heartbeat_ns: int = HEARTBEAT_NS,

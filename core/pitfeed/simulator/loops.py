@@ -4,9 +4,9 @@ from random import Random
 
 from pitfeed.feeds import Feed
 from pitfeed.simulator import definitions, snapshots
+from pitfeed.simulator.exchange import Exchange
 from pitfeed.simulator.incrementals import Incrementals
 from pitfeed.simulator.listing import Listing
-from pitfeed.simulator.market import Market
 from pitfeed.simulator.network import Network
 from pitfeed.simulator.truth import CutSnapshot, Truth, WholeLoop
 from pitfeed.simulator.wire import MAX_MESSAGE, PACKET_HEADER
@@ -21,7 +21,7 @@ class Loop:
     def __init__(
         self,
         feed: Feed,
-        market: Market,
+        market: Exchange,
         incrementals: Incrementals,
         network: Network,
         truth: Truth | None,

@@ -7,10 +7,10 @@ from typing import Any
 from msgspec.structs import replace
 
 from pitfeed.simulator.addresses import channel_config
+from pitfeed.simulator.exchange import Exchange
 from pitfeed.simulator.faults import INCREMENTALS
 from pitfeed.simulator.incrementals import Incrementals
 from pitfeed.simulator.loops import Loop
-from pitfeed.simulator.market import Market
 from pitfeed.simulator.network import Network
 from pitfeed.simulator.scenario import Scenario
 from pitfeed.simulator.truth import Datagram, ExchangeEvent, TrueBook, Truth
@@ -33,7 +33,7 @@ class Simulation:
         scenario.__post_init__()
         self.feeds = scenario.feeds
         self.truth = Truth()
-        self.market = Market(scenario, truth=truth)
+        self.market = Exchange(scenario, truth=truth)
         self.config = channel_config(self.market)
         kept = self.truth if truth else None
         self._rng = Random(f"{scenario.seed}/{scenario.channel}/timing")

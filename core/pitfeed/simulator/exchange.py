@@ -23,7 +23,7 @@ _RESET_STATISTICS = 4  # SecurityTradingEvent
 _SCHEDULE, _MARKET_EVENT = 0, 2  # HaltReason
 
 
-class Market:
+class Exchange:
     """Makes events without packets or a network. Exhaust `open()`, then call `step()`.
 
     Between two calls, the state of `listings` is that which the events so far describe.
