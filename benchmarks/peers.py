@@ -16,7 +16,7 @@ from benchmarks.replay import into_null
 from benchmarks.timing import medians, seconds
 from benchmarks.workloads import Workload
 from pitfeed.capture.files.paths import find_files
-from pitfeed.capture.frames.reader import Reader
+from pitfeed.capture.frames.reader import FrameReader
 
 SAMPLE = 10_000
 """The peers are timed on this many packets: all of a long capture would take them minutes."""
@@ -43,7 +43,7 @@ def beside_peers(workload: Workload, xml: Path, runs: int) -> dict[str, float]:
 
 def _distinct_packets(capture: Path) -> list[bytes]:
     """The last of the first 100,000 frames, so as to be past the opening definitions."""
-    reader = Reader(find_files([str(capture)], print), print)
+    reader = FrameReader(find_files([str(capture)], print), print)
     frames = islice((frame for batch in iter(reader.take, []) for frame in batch), 100_000)
     return list(dict.fromkeys(frame[4] for frame in frames))[-SAMPLE:]
 

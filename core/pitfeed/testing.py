@@ -21,7 +21,7 @@ from pitfeed.engine.recovery.strategy import RecoveryStrategy
 from pitfeed.errors import InputError
 from pitfeed.events import Event
 from pitfeed.packets import Packets
-from pitfeed.plugin.options import Place, Reader, convert
+from pitfeed.plugin.options import OptionReader, Place, convert
 from pitfeed.plugin.registry import Registry, defect
 from pitfeed.plugin.sink import Sink
 from pitfeed.simulator import Faults, Outage, Simulation
@@ -115,7 +115,7 @@ def _trial(cls: type[Sink], options: Mapping[str, Any], name: str) -> Iterator[t
     with tempfile.TemporaryDirectory(prefix="pitfeed-") as top:
         folder = Path(top, "output")
         folder.mkdir()
-        reader = Reader(folder)
+        reader = OptionReader(folder)
         plain = reader.read(options, cls.Options, Place("options"))
         if reader.faults:
             raise InputError("\n".join(map(str, reader.faults)))

@@ -6,7 +6,7 @@ import msgspec
 import pitfeed
 from pitfeed.capture.files.forms import Kind
 from pitfeed.capture.files.paths import find_files
-from pitfeed.capture.frames.reader import Reader
+from pitfeed.capture.frames.reader import FrameReader
 
 
 def save(data, name="capture"):
@@ -36,7 +36,7 @@ def counters(playback, channel=310):
 
 
 def datagrams_of(path):
-    reader, found = Reader(find_files([path], print), print), []
+    reader, found = FrameReader(find_files([path], print), print), []
     while not reader.done:
         for kind, _, ts, to, payload, _ in reader.take():
             if kind == Kind.UDP:

@@ -15,9 +15,9 @@ import pitfeed
 from pitfeed.capture.demux import Demux
 from pitfeed.capture.files.forms import Form
 from pitfeed.capture.files.paths import find_files
-from pitfeed.capture.files.source import Stream
+from pitfeed.capture.files.source import DecompressedFile
 from pitfeed.capture.frames import parser
-from pitfeed.capture.frames.reader import Reader
+from pitfeed.capture.frames.reader import FrameReader
 from pitfeed.capture.frames.streams import Streams
 from pitfeed.capture.messages import read_packets
 from pitfeed.errors import InputError
@@ -74,7 +74,7 @@ def read_every_way(file):
     with suppress(InputError):
         for _ in read_packets([file], print):
             pass
-    learner, reader = Streams(learn=True), Reader([file], print)
+    learner, reader = Streams(learn=True), FrameReader([file], print)
     with suppress(InputError):
         while learner.route(reader, [], None, 1024):
             pass
@@ -179,7 +179,7 @@ def test_spoiled_secdef_lines_are_read_or_refused_by_line(seed):
     for _ in range(60):
         blocks = iter([spoil(rng, SECDEF)])
         try:
-            stream = Stream("secdef.dat", lambda _, blocks=blocks: next(blocks, b""))
+            stream = DecompressedFile("secdef.dat", lambda _, blocks=blocks: next(blocks, b""))
             list(read_secdef(stream, lambda *_: True, print))
         except InputError as error:
             assert str(error).split(":")[1].isdigit()

@@ -8,7 +8,7 @@ from pitfeed.plugin.registry import Registry
 from pitfeed.runtime import run
 from pitfeed.runtime.delivery.messages import LinkLost
 from pitfeed.runtime.delivery.outlet import QueuedOutlet
-from pitfeed.runtime.delivery.sink_host import Memory, SinkHost
+from pitfeed.runtime.delivery.sink_host import SinkHistory, SinkHost
 from pitfeed.runtime.plan import SinkPlan
 from tests.runtime.support import (
     ALL,
@@ -169,7 +169,7 @@ def test_no_mix_of_losses_and_deaths_loses_or_reorders_an_event(tmp_path, monkey
         if fate < 0.2:
             reported = wire.outlet.status(False).position
         elif fate < 0.24 and seed >= 6:
-            wire.host, sink_died = SinkHost(wire.plan, wire.registry, Memory({}, {})), True
+            wire.host, sink_died = SinkHost(wire.plan, wire.registry, SinkHistory({}, {})), True
             wire.outlet.connect(wire)
         elif fate > 0.97:
             wire.outlet, offered = QueuedOutlet(wire.plan, 310, False, 1, reported), 0

@@ -11,7 +11,7 @@ import pytest
 
 from pitfeed import ChannelConfig, Connection, Feed, InputError, Join, Leave, Replay
 from pitfeed_transport_udp import transport
-from pitfeed_transport_udp.reader import MAX_DATAGRAM_BYTES, Reader
+from pitfeed_transport_udp.reader import MAX_DATAGRAM_BYTES, SocketReader
 from tests.netns import isolated
 from tests.udp.harness import Listener, send
 from tests.waiting import wait_for
@@ -61,7 +61,7 @@ def stamping():
 def test_a_backlog_comes_out_in_order_of_arrival_with_the_kernels_times(
     busy_poll, portable, monkeypatch, stamping
 ):
-    monkeypatch.setattr(transport, "Reader", partial(Reader, portable=portable))
+    monkeypatch.setattr(transport, "SocketReader", partial(SocketReader, portable=portable))
     # Runs longer than a batch, so that one socket must wait for the other.
     feeds = [A] * 100 + [B] * 3 + [A, B] * 20 + [B] * 70 + [A]
     with Listener(CHANNEL, busy_poll=busy_poll) as listener:

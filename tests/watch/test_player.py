@@ -5,7 +5,7 @@ from pitfeed.simulator import Faults, Simulation
 from pitfeed.watch import places
 from pitfeed.watch import player as player_module
 from pitfeed.watch.ladder import rungs
-from pitfeed.watch.market import Key, Market, is_about
+from pitfeed.watch.market import Key, WatchedMarket, is_about
 from tests.batch.samples import book, instrument, order, trade
 from tests.watch.driving import player_of, write
 
@@ -143,7 +143,7 @@ def test_the_real_capture_plays_to_its_end(cme):
 
 
 def test_unknown_levels_keep_their_places_and_an_inverted_book_runs_the_other_way():
-    market = Market()
+    market = WatchedMarket()
     levels = book([None, (5, 1, 1), None, (8, 1, 1)], state="provisional")
     implied = book([(6, 2, None)], kind="implied")
     events = [instrument(inverted=True), levels, implied, order("add", 1, price=9)]
@@ -153,7 +153,7 @@ def test_unknown_levels_keep_their_places_and_an_inverted_book_runs_the_other_wa
 
 
 def test_a_reused_security_id_inherits_no_trades():
-    market = Market()
+    market = WatchedMarket()
     events = [instrument(), trade(), instrument(action="delete"), instrument(symbol="NEW")]
     market.add(pitfeed.EventBatch.from_events(events))
     assert [entry.name for entry in market.entries()] == ["NEW"]

@@ -87,7 +87,7 @@ cdef struct Slot:
 
 @cython.final
 @cython.no_gc
-cdef class Tally:
+cdef class BookTable:
     """A number for each instrument and kind of book. It holds at most `size` of them."""
 
     cdef Slot* slots
@@ -191,20 +191,20 @@ cdef class EventBatch:
         return {TYPE_NAMES[code]: counts[code] for code in range(16) if counts[code]}
 
     def counts_by_instrument(self):
-        cdef Tally tally = Tally(self.count)
+        cdef BookTable counts = BookTable(self.count)
         cdef Py_ssize_t offset = 0
         cdef size_t place
         while offset < self.size:
             if at(self, offset).security_id != NULL32:
-                tally.of(at(self, offset).security_id, 0)[0] += 1
+                counts.of(at(self, offset).security_id, 0)[0] += 1
             offset += at(self, offset).length
         return {
-            <int>tally.slots[place].key: tally.slots[place].value
-            for place in range(tally.mask + 1) if tally.slots[place].key
+            <int>counts.slots[place].key: counts.slots[place].value
+            for place in range(counts.mask + 1) if counts.slots[place].key
         }
 
     def latest_books(self):
-        cdef Tally latest = Tally(self.count)
+        cdef BookTable latest = BookTable(self.count)
         cdef EventBatch result = like(self)
         cdef Py_ssize_t offset = 0
         cdef Header* record

@@ -12,7 +12,7 @@ from pitfeed.capture.discovery.traffic import (
 )
 from pitfeed.capture.files.forms import Kind, snap_fault
 from pitfeed.capture.files.paths import CaptureFile
-from pitfeed.capture.frames.reader import Reader
+from pitfeed.capture.frames.reader import FrameReader
 from pitfeed.capture.frames.streams import Streams
 from pitfeed.capture.tcp.conversation import Conversations
 from pitfeed.feeds import Feed
@@ -69,7 +69,7 @@ class Demux:
         schemas: Schemas,
         warn: Callable[[str], object],
     ) -> None:
-        self.reader = Reader(files, warn)
+        self.reader = FrameReader(files, warn)
         self.streams = Streams()
         self._conversations = [Conversations(schemas, warn) for _ in channels]
         self._targets: list[Packets] = []

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from pitfeed.capture.files.forms import Kind, snap_fault, too_many_snapped
 from pitfeed.capture.files.paths import CaptureFile
-from pitfeed.capture.frames.reader import Reader
+from pitfeed.capture.frames.reader import FrameReader
 from pitfeed.capture.tcp.reassembly import BROKEN, Break, Direction
 from pitfeed.errors import InputError
 
@@ -24,7 +24,7 @@ def read_packets(
     Each conflated TCP message, of either direction, comes as a packet of its own. With
     `only_definitions`, datagrams that hold none are left out.
     """
-    reader = Reader(files, warn)
+    reader = FrameReader(files, warn)
     feeds: set[_Endpoint] = set()
     directions: dict[tuple[_Endpoint, _Endpoint], Direction] = {}
     whole = cut = 0

@@ -47,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"pitfeed: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     finally:
-        _settle_output()
+        _flush_or_discard_output()
 
 
 def _dispatch(arguments: list[str]) -> int:
@@ -124,7 +124,7 @@ def _sigterm_as_interrupt() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
-def _settle_output() -> None:
+def _flush_or_discard_output() -> None:
     """Leave nothing that would fail again, with a traceback, when Python flushes at exit."""
     for stream in sys.stdout, sys.stderr:
         try:

@@ -10,7 +10,7 @@ from pitfeed.cli.run import execute
 from pitfeed.errors import InputError
 from pitfeed.pipeline.shorthand import plan_replay
 from pitfeed.pipeline.stages import option_names, read_filter
-from pitfeed.plugin.options import Place, Reader, match
+from pitfeed.plugin.options import OptionReader, Place, match
 from pitfeed.plugin.registry import Registry
 
 
@@ -76,7 +76,7 @@ def command(
 
 def _check_filters(chosen: dict[str, Any]) -> None:
     """Once and under the names of the flags, not for each sink under the names of its keys."""
-    reader = Reader()
+    reader = OptionReader()
     flags = {name: "--" + name.removesuffix("s").replace("_", "-") for name in chosen}
     read_filter(reader, {name: (value, Place(flags[name])) for name, value in chosen.items()})
     if reader.faults:

@@ -13,7 +13,7 @@ from pitfeed.cli.arguments import PipelineFile, ReportFile
 from pitfeed.cli.progress import progress_bar
 from pitfeed.errors import InputError, PitfeedError
 from pitfeed.pipeline.files import share_pipes
-from pitfeed.pipeline.load import Plan, load
+from pitfeed.pipeline.load import LoadedPipeline, load
 from pitfeed.playback.caveats import EMPTY_WINDOW, caveats
 from pitfeed.plugin.registry import Registry
 from pitfeed.runtime.control import Abandoned
@@ -35,7 +35,7 @@ def command(pipeline: PipelineFile, report: ReportFile = None) -> None:
         raise SystemExit(2 if isinstance(error, InputError) else 1) from None
 
 
-def execute(plan: Plan, registry: Registry, report: Path | None) -> None:
+def execute(plan: LoadedPipeline, registry: Registry, report: Path | None) -> None:
     log.handlers.clear()
     logs.configure(plan.pipeline.log_format)
     for remark in plan.remarks:
@@ -68,7 +68,7 @@ def execute(plan: Plan, registry: Registry, report: Path | None) -> None:
             _write(latest, report)
 
 
-def _warn_of_holes(plan: Plan, report: dict[str, Any]) -> None:
+def _warn_of_holes(plan: LoadedPipeline, report: dict[str, Any]) -> None:
     # A live channel has logged its health as it went.
     captured = {id: each for id, each in report["channels"].items() if "bytes_read" in each}
     for caveat in caveats(captured):

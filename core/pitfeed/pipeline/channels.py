@@ -13,7 +13,7 @@ from pitfeed.feeds import Feed
 from pitfeed.pipeline.files import Files
 from pitfeed.pipeline.model import ActorSpec, ChannelSpec
 from pitfeed.pipeline.stages import Stage, as_mapping, get, read_stage
-from pitfeed.plugin.options import Place, Reader, convert, fold, is_null, match, show, suggest
+from pitfeed.plugin.options import OptionReader, Place, convert, fold, is_null, match, show, suggest
 from pitfeed.plugin.registry import Registry
 from pitfeed.reference.channel_config import ChannelConfig
 
@@ -43,7 +43,7 @@ class _Entry(NamedTuple):
 class ChannelReader:
     def __init__(
         self,
-        reader: Reader,
+        reader: OptionReader,
         registry: Registry,
         files: Files,
         configs: dict[int, ChannelConfig] | None,
@@ -92,7 +92,7 @@ class ChannelReader:
 
     def _check_defaults(self, defaults: Found) -> None:
         """A default is checked even if no channel takes it, but channels may complete it."""
-        reader = Reader(self._reader.folder)
+        reader = OptionReader(self._reader.folder)
         for name, (value, place) in defaults.items():
             if name == "actor":
                 reader.read(value, ActorSpec, place)
@@ -100,7 +100,7 @@ class ChannelReader:
                 self._stage(reader, name, value, place)
         self._reader.faults += [each for each in reader.faults if each.certain]
 
-    def _stage(self, reader: Reader, name: str, value: Any, place: Place) -> Stage | None:
+    def _stage(self, reader: OptionReader, name: str, value: Any, place: Place) -> Stage | None:
         keys = ("tcp_replay",) if name == "recovery" else ()
         default = DEFAULT_KINDS[name]
         return read_stage(

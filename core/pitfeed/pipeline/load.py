@@ -13,7 +13,7 @@ from pitfeed.pipeline.files import Files
 from pitfeed.pipeline.model import MetricsSpec, Pipeline, RuntimeSpec, SinkSpec
 from pitfeed.pipeline.stages import Stage, as_mapping, read_sink
 from pitfeed.pipeline.variables import expand_all
-from pitfeed.plugin.options import Fault, Place, Reader, convert, is_null
+from pitfeed.plugin.options import Fault, OptionReader, Place, convert, is_null
 from pitfeed.plugin.registry import Registry
 from pitfeed.reference.channel_config import ChannelConfig
 from pitfeed.reference.config_xml import load_config
@@ -31,7 +31,7 @@ SETTINGS: dict[str, Any] = {
 }
 
 
-class Plan(NamedTuple):
+class LoadedPipeline(NamedTuple):
     pipeline: Pipeline
     ready: list[tuple[Any, SinkSpec]]
     """The sinks and functions that Python code handed over."""
@@ -46,19 +46,19 @@ def load(
     sinks: Sequence[Any] = (),
     report: Path | None = None,
     runtime: Literal["ray", "local"] = "ray",
-) -> Plan:
+) -> LoadedPipeline:
     """Raises one `InputError` with a line for every fault.
 
     `sinks` are added to the pipeline's own, and `runtime` is used if the pipeline names none.
     """
     files, file = Files(), None
     if isinstance(source, Mapping):
-        document, reader = {"version": 1, **expand_all(source)}, Reader(Path.cwd())
+        document, reader = {"version": 1, **expand_all(source)}, OptionReader(Path.cwd())
     else:
         from pitfeed.pipeline.yaml_file import read_yaml
 
         file = Path(source)
-        reader = Reader(file.absolute().parent)
+        reader = OptionReader(file.absolute().parent)
         document, reader.faults = read_yaml(file)
         files.add_input(file)
         if not isinstance(document, Mapping):
@@ -100,10 +100,10 @@ def load(
         log_format=settings.get("log_format", "text"),
     )
     warnings = [Fault(place, f"warning: {message}") for place, message, _ in files.warnings]
-    return Plan(pipeline, ready, [*files.notes, *_lines(warnings, file)])
+    return LoadedPipeline(pipeline, ready, [*files.notes, *_lines(warnings, file)])
 
 
-def _read_settings(reader: Reader, top: Found) -> dict[str, Any]:
+def _read_settings(reader: OptionReader, top: Found) -> dict[str, Any]:
     if "version" not in top:
         reader.fault(Place(line=1), "version is missing: start the file with `version: 1`")
     settings = {}
@@ -121,7 +121,7 @@ def _read_settings(reader: Reader, top: Found) -> dict[str, Any]:
 
 
 def _read_cme_files(
-    reader: Reader, top: Found, settings: dict[str, Any]
+    reader: OptionReader, top: Found, settings: dict[str, Any]
 ) -> dict[int, ChannelConfig] | None:
     try:
         if settings.get("schema"):
@@ -136,7 +136,7 @@ def _read_cme_files(
 
 
 def read_sinks(
-    reader: Reader,
+    reader: OptionReader,
     registry: Registry,
     files: Files,
     entries: Sequence[tuple[Any, Place]],
@@ -175,7 +175,9 @@ def _cannot_share(stage: Stage, spec: SinkSpec) -> bool:
     return inline and stage.cls.exclusive
 
 
-def finish(reader: Reader, files: Files, report: Path | None, file: Path | None = None) -> None:
+def finish(
+    reader: OptionReader, files: Files, report: Path | None, file: Path | None = None
+) -> None:
     """Check the outputs, and raise if there has been any fault."""
     for path in reader.secret_files:
         files.add_input(path)

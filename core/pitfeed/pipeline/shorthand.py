@@ -10,10 +10,10 @@ from typing import Any, Literal
 from pitfeed.capture import discover
 from pitfeed.pipeline.channels import ChannelId
 from pitfeed.pipeline.files import Files
-from pitfeed.pipeline.load import Plan, finish, read_sinks
+from pitfeed.pipeline.load import LoadedPipeline, finish, read_sinks
 from pitfeed.pipeline.model import ChannelSpec, Pipeline, RuntimeSpec, StageSpec
 from pitfeed.pipeline.stages import read_stage
-from pitfeed.plugin.options import Place, Reader
+from pitfeed.plugin.options import OptionReader, Place
 from pitfeed.plugin.registry import Registry
 from pitfeed.reference.config_xml import load_config
 from pitfeed.sbe import Schemas
@@ -33,8 +33,8 @@ def plan_replay(
     sinks: Sequence[tuple[Any, Place]],
     runtime: Literal["ray", "local"] = "local",
     report: Path | None = None,
-) -> Plan:
-    reader, files = Reader(Path.cwd()), Files()
+) -> LoadedPipeline:
+    reader, files = OptionReader(Path.cwd()), Files()
     captures = reader.read(paths, list[Path], Place("paths"))
     secdefs = reader.read(definitions or [], list[Path], Place("definitions"))
     config = reader.read(config, Path | None, Place("config"))
@@ -58,4 +58,4 @@ def plan_replay(
     transport = StageSpec("capture", {"paths": captures, "definitions": secdefs})
     specs = tuple(ChannelSpec(each, transport, strategy.spec) for each in found.channels.values())
     pipeline = Pipeline(specs, named, RuntimeSpec(runtime), schema and os.fspath(schema))
-    return Plan(pipeline, ready, list(found.notes))
+    return LoadedPipeline(pipeline, ready, list(found.notes))

@@ -11,7 +11,7 @@ import msgspec
 from pitfeed.errors import InputError
 from pitfeed.events import EVENT_TYPES
 from pitfeed.pipeline.model import Filter, SinkSpec, StageSpec
-from pitfeed.plugin.options import Place, Reader, Text, convert, fold, is_null, match, show
+from pitfeed.plugin.options import OptionReader, Place, Text, convert, fold, is_null, match, show
 from pitfeed.plugin.registry import Registry
 from pitfeed.plugin.sink import Sink
 from pitfeed.times import to_nanoseconds
@@ -50,7 +50,7 @@ def as_mapping(stage: Any) -> Any:
 
 
 def read_stage(
-    reader: Reader,
+    reader: OptionReader,
     registry: Registry,
     stage: str,
     value: Any,
@@ -92,7 +92,7 @@ def option_names(cls: type[Any], *, required: bool = False) -> list[str]:
     return [field.encode_name for field in fields if field.required or not required]
 
 
-def read_filter(reader: Reader, found: Mapping[str, tuple[Any, Place]]) -> Filter:
+def read_filter(reader: OptionReader, found: Mapping[str, tuple[Any, Place]]) -> Filter:
     values: dict[str, Any] = {}
     for name, (value, place) in found.items():
         before = len(reader.faults)
@@ -117,7 +117,7 @@ def read_filter(reader: Reader, found: Mapping[str, tuple[Any, Place]]) -> Filte
 
 
 def read_sink(
-    reader: Reader, registry: Registry, value: Any, place: Place
+    reader: OptionReader, registry: Registry, value: Any, place: Place
 ) -> tuple[SinkSpec, Stage | Any] | None:
     """A sink's settings, with its stage or, from Python, the sink or function itself."""
     value = as_mapping(value) or {}

@@ -5,7 +5,7 @@ from pitfeed.batch import EventBatch
 from pitfeed.events import AnyEvent, Book, BookKind, Instrument, Order, State
 
 @final
-class Shelf:
+class InstrumentBooks:
     """One instrument's books."""
 
     @property
@@ -28,7 +28,7 @@ class Cursor:
     def pass_over(self, batch: EventBatch) -> None:
         """Learn the books of a batch that did not come by `fetch`."""
 
-    def known(self) -> tuple[dict[int, Shelf], dict[int, Instrument], dict[str, int]]:
+    def known(self) -> tuple[dict[int, InstrumentBooks], dict[int, Instrument], dict[str, int]]:
         """The books and definitions by security id, and the ids by symbol."""
 
 @final

@@ -21,7 +21,7 @@ cdef uint32_t ALL_TYPES = (1 << len(EVENT_TYPES)) - 1
 
 @cython.final
 @cython.no_gc
-cdef class Shelf:
+cdef class InstrumentBooks:
     """One instrument's books, as the records that last described them."""
 
     cdef int channel
@@ -95,13 +95,13 @@ cdef class Cursor:
     cdef EventBatch batch
     cdef Py_ssize_t offset, passed, folded
     cdef bint interrupted
-    cdef dict shelves, instruments, ids
+    cdef dict books_by_id, instruments, ids
     cdef readonly int64_t seq
 
     def __cinit__(self, fetch):
         self.fetch = fetch
         self.batch = EventBatch.__new__(EventBatch)
-        self.shelves, self.instruments, self.ids = {}, {}, {}
+        self.books_by_id, self.instruments, self.ids = {}, {}, {}
         self.seq = -1
 
     cdef inline const Header* head(self) noexcept:
@@ -132,30 +132,30 @@ cdef class Cursor:
 
     cdef int fold(self) except -1:
         cdef const Header* record
-        cdef Shelf shelf = None
-        cdef int32_t shelved = 0
+        cdef InstrumentBooks books = None
+        cdef int32_t books_id = 0
         while self.folded < self.offset:
             record = <Header*>(self.batch.data + self.folded)
             self.folded += record.length
             if record.type == BOOK or record.type == ORDER:
-                if shelf is None or record.security_id != shelved:
-                    shelf, shelved = self.shelf(record), record.security_id
+                if books is None or record.security_id != books_id:
+                    books, books_id = self.books_of(record), record.security_id
                 if record.type == BOOK:
-                    shelf.put_book(record)
+                    books.put_book(record)
                 else:
-                    shelf.put_order(record)
+                    books.put_order(record)
             elif record.type == INSTRUMENT:
                 self.define(self.batch.objects[(<ObjectRecord*>record).index])
-                shelf = None
+                books = None
         return 0
 
-    cdef inline Shelf shelf(self, const Header* record):
+    cdef inline InstrumentBooks books_of(self, const Header* record):
         security_id = <object>record.security_id
-        cdef Shelf shelf = <Shelf>self.shelves.get(security_id)
-        if shelf is None:
-            shelf = self.shelves[security_id] = Shelf(self.batch.channel)
-        shelf.symbol = self.batch.symbols[record.symbol]
-        return shelf
+        cdef InstrumentBooks books = <InstrumentBooks>self.books_by_id.get(security_id)
+        if books is None:
+            books = self.books_by_id[security_id] = InstrumentBooks(self.batch.channel)
+        books.symbol = self.batch.symbols[record.symbol]
+        return books
 
     cdef int define(self, instrument) except -1:
         security_id = instrument.security_id
@@ -163,12 +163,12 @@ cdef class Cursor:
         if before is not None and self.ids.get(before.symbol) == security_id:
             del self.ids[before.symbol]
         if instrument.action == "delete":
-            self.shelves.pop(security_id, None)
+            self.books_by_id.pop(security_id, None)
             return 0
         self.instruments[security_id] = instrument
         self.ids[instrument.symbol] = security_id
-        if security_id in self.shelves:
-            (<Shelf>self.shelves[security_id]).symbol = instrument.symbol
+        if security_id in self.books_by_id:
+            (<InstrumentBooks>self.books_by_id[security_id]).symbol = instrument.symbol
         return 0
 
     def pass_over(self, EventBatch batch not None):
@@ -178,7 +178,7 @@ cdef class Cursor:
 
     def known(self):
         self.fold()
-        return self.shelves, self.instruments, self.ids
+        return self.books_by_id, self.instruments, self.ids
 
 
 @cython.final
@@ -204,9 +204,9 @@ cdef class Merge:
             and self.leader.head().ts_recv < self.runner_up
         ):
             return True
-        return self.elect()
+        return self.find_earliest()
 
-    cdef int elect(self) except -1:
+    cdef int find_earliest(self) except -1:
         cdef Cursor cursor, leader = None
         cdef int64_t time, earliest = NULL64, runner_up = NULL64
         self.leader = None

@@ -13,15 +13,15 @@ from pitfeed.errors import InputError
 from pitfeed.events import EVENT_TYPES, AnyEvent, Book, BookKind, Instrument, Order, State
 from pitfeed.extras import require
 from pitfeed.playback import tables
-from pitfeed.playback.cursor import Cursor, Merge, Shelf
+from pitfeed.playback.cursor import Cursor, InstrumentBooks, Merge
 from pitfeed.playback.tables import Prices
 from pitfeed.times import Time, to_nanoseconds
 
 if TYPE_CHECKING:
     from pitfeed.batch import EventBatch
-    from pitfeed.pipeline.load import Plan
+    from pitfeed.pipeline.load import LoadedPipeline
     from pitfeed.pipeline.shorthand import FileName
-    from pitfeed.playback.reading import Reading
+    from pitfeed.playback.reading import CapturePass
     from pitfeed.plugin.registry import Registry
 
 log = logging.getLogger(__name__)
@@ -95,7 +95,7 @@ class Playback:
     `pitfeed.replay` makes one.
     """
 
-    def __init__(self, plan: Plan, registry: Registry) -> None:
+    def __init__(self, plan: LoadedPipeline, registry: Registry) -> None:
         from pitfeed.runtime.plan import load_schemas
 
         self._specs = sorted(plan.pipeline.channels, key=lambda spec: spec.id)
@@ -104,20 +104,20 @@ class Playback:
         wanted = plan.ready[0][1].filter
         self._wanted = msgspec.structs.replace(wanted, events=None)
         self._latest = self._open()  # At once, so that a bad file is raised here.
-        self._unused: Reading | None = self._latest
-        self._iterated: Reading | None = None
+        self._unused: CapturePass | None = self._latest
+        self._iterated: CapturePass | None = None
         self.channels: tuple[int, ...] = self._latest.channels
         self._cursors = {id: Cursor(partial(self._fetch, id)) for id in self.channels}
         self._merge = Merge(self._cursors.values(), wanted.events)
         self.notes: tuple[str, ...] = tuple(plan.remarks)
         """What was inferred about channels and feeds."""
 
-    def _open(self) -> Reading:
-        from pitfeed.playback.reading import Reading
+    def _open(self) -> CapturePass:
+        from pitfeed.playback.reading import CapturePass
 
-        return Reading(self._specs, self._registry, self._schemas, self._wanted)
+        return CapturePass(self._specs, self._registry, self._schemas, self._wanted)
 
-    def _new_pass(self) -> Reading:
+    def _new_pass(self) -> CapturePass:
         self._latest, self._unused = self._unused or self._open(), None
         return self._latest
 
@@ -202,16 +202,16 @@ class Playback:
         return {
             security_id: book
             for cursor in self._cursors.values()
-            for security_id, shelf in cursor.known()[0].items()
-            if (book := shelf.book(kind)) is not None
+            for security_id, books in cursor.known()[0].items()
+            if (book := books.book(kind)) is not None
         }
 
     def orders(self, instrument: str | int) -> OrderBook | None:
         """The order book of a symbol or a security id, if it has had an order event."""
         if (found := self._find(instrument)) is None:
             return None
-        security_id, shelf, definition = found
-        if (resting := shelf.orders()) is None:
+        security_id, books, definition = found
+        if (resting := books.orders()) is None:
             return None
         state, orders = resting
 
@@ -223,14 +223,14 @@ class Playback:
             return tuple(sorted((order for order in orders if order.side == name), key=rank))
 
         sign = -1 if definition and definition.inverted else 1
-        return OrderBook(security_id, shelf.symbol, state, side("bid", -sign), side("ask", sign))
+        return OrderBook(security_id, books.symbol, state, side("bid", -sign), side("ask", sign))
 
-    def _find(self, instrument: str | int) -> tuple[int, Shelf, Instrument | None] | None:
+    def _find(self, instrument: str | int) -> tuple[int, InstrumentBooks, Instrument | None] | None:
         for cursor in self._cursors.values():
-            shelves, definitions, ids = cursor.known()
+            books_by_id, definitions, ids = cursor.known()
             security_id = ids.get(instrument) if isinstance(instrument, str) else instrument
-            if security_id is not None and security_id in shelves:
-                return security_id, shelves[security_id], definitions.get(security_id)
+            if security_id is not None and security_id in books_by_id:
+                return security_id, books_by_id[security_id], definitions.get(security_id)
         return None
 
     def tables(self, *types: str, prices: Prices = "integer") -> dict[str, Any]:

@@ -24,7 +24,7 @@ MAX_WAITING_BYTES = 4 << 20
 """Of one channel's events, made while another channel's were asked for."""
 
 
-class _Tray:
+class _ChannelQueue:
     """Stands where a sink's outlet would, so that filters work exactly as they do for sinks."""
 
     name = "playback"
@@ -49,25 +49,27 @@ class _Tray:
         return self.batches.popleft()
 
 
-class Reading:
+class CapturePass:
     """The channels keep abreast, which lets them share the work of decompression."""
 
     def __init__(
         self, specs: Iterable[ChannelSpec], registry: Registry, schemas: Schemas, wanted: Filter
     ) -> None:
-        self._trays = {spec.id: _Tray(Channel(spec, registry, schemas), wanted) for spec in specs}
-        self.channels = tuple(self._trays)
-        self._running = list(self._trays.values())
-        self._unread = set(self._trays)
+        self._queues = {
+            spec.id: _ChannelQueue(Channel(spec, registry, schemas), wanted) for spec in specs
+        }
+        self.channels = tuple(self._queues)
+        self._running = list(self._queues.values())
+        self._unread = set(self._queues)
         self._fault: InputError | None = None
 
     def fetch(self, channel: int) -> EventBatch | None:
         """A channel's next batch, or None at its end. A bad file is raised after all the rest."""
-        tray = self._trays[channel]
-        while not tray.batches and tray in self._running:
+        queue = self._queues[channel]
+        while not queue.batches and queue in self._running:
             self._step()
-        if tray.batches:
-            return tray.take()
+        if queue.batches:
+            return queue.take()
         self._unread.discard(channel)
         if not self._unread:
             self._finish()
@@ -76,40 +78,40 @@ class Reading:
     def __iter__(self) -> Iterator[EventBatch]:
         """The batches of every channel, as they come."""
         while self._running:
-            tray = self._step()
-            while tray.batches:
-                yield tray.take()
+            queue = self._step()
+            while queue.batches:
+                yield queue.take()
         self._finish()
 
-    def _step(self) -> _Tray:
+    def _step(self) -> _ChannelQueue:
         ready = (each for each in self._running if each.nbytes < MAX_WAITING_BYTES)
-        tray = min(ready, key=lambda each: each.channel.now)
+        queue = min(ready, key=lambda each: each.channel.now)
         try:
-            tray.host.step(0)
-            tray.host.stop_if_unwanted()
+            queue.host.step(0)
+            queue.host.stop_if_unwanted()
         except InputError as fault:
             self._fault = self._fault or fault
-            tray.host.finish()
-        if tray.channel.done:
-            tray.channel.close()
-            self._running.remove(tray)
-        return tray
+            queue.host.finish()
+        if queue.channel.done:
+            queue.channel.close()
+            self._running.remove(queue)
+        return queue
 
     def _finish(self) -> None:
         if self._fault:
             raise self._fault
-        unmet = [each.select.unmet for each in self._trays.values() if each.select]
+        unmet = [each.select.unmet for each in self._queues.values() if each.select]
         if unmet and (missing := set.intersection(*unmet)):
             names = ", ".join(sorted(map(str, missing)))
             log.warning("no instrument matches %s (symbols and products need definitions)", names)
-        trays = self._trays.values()
-        if all((each.start or each.end) and not each.has_passed_any for each in trays):
+        queues = self._queues.values()
+        if all((each.start or each.end) and not each.has_passed_any for each in queues):
             log.warning(EMPTY_WINDOW)
         for caveat in caveats(self.report()):
             log.warning(caveat)
 
     def report(self) -> dict[str, Any]:
-        channels = (tray.channel for tray in self._trays.values())
+        channels = (queue.channel for queue in self._queues.values())
         return {
             str(each.id): each.counters()
             | {"seq": each.engine.seq, "books": each.engine.book_states()}
@@ -117,5 +119,5 @@ class Reading:
         }
 
     def close(self) -> None:
-        for tray in self._trays.values():
-            tray.channel.close()
+        for queue in self._queues.values():
+            queue.channel.close()

@@ -11,12 +11,12 @@ from pitfeed.events import Instrument
 from pitfeed.extras import require
 
 if TYPE_CHECKING:
-    from pitfeed.playback.reading import Reading
+    from pitfeed.playback.reading import CapturePass
 
 Prices = Literal["integer", "decimal", "float"]
 
 
-def read_tables(reading: Reading, types: Sequence[str], prices: Prices) -> dict[str, Any]:
+def read_tables(reading: CapturePass, types: Sequence[str], prices: Prices) -> dict[str, Any]:
     pa = require("pyarrow", "arrow")
     from pitfeed.batch.arrow import display_prices
 

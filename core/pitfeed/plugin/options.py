@@ -114,7 +114,7 @@ def show(value: object) -> str:
 
 
 def convert(value: object, annotation: Any) -> Any:
-    """Make the real thing from what `Reader.read` returned."""
+    """Make the real thing from what `OptionReader.read` returned."""
     return msgspec.convert(value, annotation, strict=False, dec_hook=_custom)
 
 
@@ -150,7 +150,7 @@ def shape(annotation: Any) -> type:
     return dict if kind in (dict, Mapping) or is_subclass(kind, msgspec.Struct) else str
 
 
-class Reader:
+class OptionReader:
     """Gives plain values that `convert` accepts. They mean nothing once `faults` has grown."""
 
     def __init__(self, folder: Path | None = None) -> None:
@@ -258,7 +258,7 @@ class Reader:
         return self.read(value, closest, place, path=path)
 
     def _trial(self, value: Any, kind: Any, place: Place) -> int:
-        trial = Reader(self.folder)
+        trial = OptionReader(self.folder)
         trial.read(value, kind, place)
         return len(trial.faults)
 
@@ -341,7 +341,7 @@ class Reader:
             return Secret(str(value))
         if not isinstance(value, Mapping) or [fold(key) for key in value] != ["file"]:
             return self.fault(place, "expected text, ${NAME} or {file: PATH}")
-        reader = Reader(self.folder)
+        reader = OptionReader(self.folder)
         (given,) = value.values()
         name = reader.read(given, Path, place)
         self.faults += reader.faults

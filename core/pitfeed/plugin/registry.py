@@ -14,7 +14,7 @@ import pluggy
 
 from pitfeed.errors import InputError
 from pitfeed.plugin import hooks
-from pitfeed.plugin.options import Place, Reader, convert, match, show, suggest
+from pitfeed.plugin.options import OptionReader, Place, convert, match, show, suggest
 
 log = logging.getLogger(__name__)
 
@@ -109,7 +109,7 @@ class Registry:
     def options(self, stage: str, kind: str, mapping: Mapping[str, Any]) -> Any:
         """A kind's `Options`, made from a mapping with no unknown key."""
         struct = self.resolve(stage, kind).Options
-        reader = Reader()
+        reader = OptionReader()
         plain = reader.read(mapping, struct, Place())
         if reader.faults:
             raise InputError("\n".join(f"{stage} {kind}: {fault}" for fault in reader.faults))

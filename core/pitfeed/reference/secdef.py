@@ -7,7 +7,7 @@ from decimal import Decimal
 from functools import cache
 from typing import Any
 
-from pitfeed.capture.files.source import Stream
+from pitfeed.capture.files.source import DecompressedFile
 from pitfeed.engine.decode.definitions import READERS
 from pitfeed.engine.decode.wire import family
 from pitfeed.errors import InputError
@@ -48,7 +48,7 @@ def is_secdef(head: bytes) -> bool:
 
 
 def read_secdef(
-    stream: Stream,
+    stream: DecompressedFile,
     wanted: Callable[[int, int], bool],
     warn: Callable[[str], object],
 ) -> Iterator[Instrument]:
@@ -66,7 +66,7 @@ def read_secdef(
             raise InputError(f"{stream.name}:{number}: {error}") from None
 
 
-def _lines(stream: Stream, warn: Callable[[str], object]) -> Iterator[bytes]:
+def _lines(stream: DecompressedFile, warn: Callable[[str], object]) -> Iterator[bytes]:
     rest = previous = b""
     for block in stream.blocks:
         *lines, rest = (rest + block).split(b"\n")

@@ -13,7 +13,7 @@ from typing import Any
 
 from pitfeed.errors import PitfeedError
 from pitfeed.runtime.observe import logs
-from pitfeed.runtime.observe.status import Board
+from pitfeed.runtime.observe.status import RunStatus
 
 log = logging.getLogger("pitfeed")
 
@@ -30,12 +30,12 @@ class Abandoned(KeyboardInterrupt):
 class Control:
     def __init__(
         self,
-        board: Board,
+        run_status: RunStatus,
         stop_timeout_s: float,
         stop: threading.Event | None,
         progress: Progress | None,
     ) -> None:
-        self.board = board
+        self.run_status = run_status
         self._stop_timeout_s, self._stop, self._progress = stop_timeout_s, stop, progress
         self._signalled: float | None = None
         self._progress_due = 0.0
@@ -44,8 +44,8 @@ class Control:
     def stopping(self) -> bool:
         """Whether the run should end early. The stop timeout runs from the first yes."""
         if self._signalled is not None or (self._stop is not None and self._stop.is_set()):
-            self.board.stopped = True
-        elif self.board.failure is None:
+            self.run_status.stopped = True
+        elif self.run_status.failure is None:
             return False
         self._deadline = min(self._deadline, time.monotonic() + self._stop_timeout_s)
         return True
@@ -55,15 +55,15 @@ class Control:
 
     def abandon(self, sink: str) -> None:
         """Record that a sink is still behind at the stop timeout."""
-        self.board.fail(
+        self.run_status.fail(
             PitfeedError(
                 f"sink {sink} did not finish within {self._stop_timeout_s:g} s of the stop, with "
-                f"{self.board.sink(sink)['queued']} events still queued: see `stop_timeout_s`"
+                f"{self.run_status.sink(sink)['queued']} events still queued: see `stop_timeout_s`"
             )
         )
 
     def tick(self) -> None:
-        self.board.updated = now = time.monotonic()
+        self.run_status.updated = now = time.monotonic()
         if now >= self._progress_due:
             self._progress_due = now + PROGRESS_INTERVAL_S
             logs.tick()
@@ -72,10 +72,10 @@ class Control:
     def publish(self) -> None:
         if self._progress is not None:
             try:
-                self._progress(self.board.report())
+                self._progress(self.run_status.report())
             except Exception as error:
                 self._progress = None
-                self.board.fail(error)
+                self.run_status.fail(error)
 
     @contextmanager
     def signals(self) -> Iterator[None]:

@@ -17,7 +17,7 @@ from pitfeed.runtime.delivery.messages import Delivery, Receipt, Reply
 from pitfeed.runtime.delivery.outlet import InlineOutlet, Outlet, QueuedOutlet
 from pitfeed.runtime.delivery.sink_host import SinkHost
 from pitfeed.runtime.observe.logs import describe, traceback_of
-from pitfeed.runtime.plan import Plan, SinkPlan, load_schemas
+from pitfeed.runtime.plan import RunPlan, SinkPlan, load_schemas
 from pitfeed.runtime.worker import Worker
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ class _ThreadSink:
             closed.result(LAST_CHANCE_S)
 
 
-def _blame(channel: int, error: Exception) -> Exception:
+def _naming_channel(channel: int, error: Exception) -> Exception:
     """Name the channel, except in a bug, whose traceback says more."""
     if traceback_of(error):
         return error
@@ -79,14 +79,16 @@ def _blame(channel: int, error: Exception) -> Exception:
     return named
 
 
-def run_local(plan: Plan, registry: Registry, control: Control) -> None:
+def run_local(plan: RunPlan, registry: Registry, control: Control) -> None:
     with ExitStack() as stack:
         _Local(plan, registry, control, stack).run()
 
 
 class _Local:
-    def __init__(self, plan: Plan, registry: Registry, control: Control, stack: ExitStack) -> None:
-        self._control, self._board = control, control.board
+    def __init__(
+        self, plan: RunPlan, registry: Registry, control: Control, stack: ExitStack
+    ) -> None:
+        self._control, self._run_status = control, control.run_status
         self._inline: dict[str, SinkHost] = {}
         self._threads: dict[str, _ThreadSink] = {}
         self._failed: set[int] = set()
@@ -123,10 +125,10 @@ class _Local:
         return outlet
 
     def run(self) -> None:
-        self._board.started = time.monotonic()
+        self._run_status.started = time.monotonic()
         self._tick()
         pause_s = _LIVE_TICK_S if any(host.live for host in self._hosts) else 0
-        due = self._board.started + pause_s
+        due = self._run_status.started + pause_s
         while not self._control.stopping():
             running = [host for host in self._hosts if not host.channel.done]
             if not running:
@@ -166,21 +168,21 @@ class _Local:
             if host.channel.done:
                 host.finish()
         except Exception as error:
-            self._board.fail(_blame(host.channel.id, error))
+            self._run_status.fail(_naming_channel(host.channel.id, error))
             self._failed.add(host.channel.id)
             host.finish(failed=True)
 
     def _tick(self, ending: bool = False) -> None:
-        board = self._board
+        run_status = self._run_status
         for host in self._hosts:
             host.stop_if_unwanted()
             host.service()
-            status = board.channels[host.channel.id].status = host.status()
+            status = run_status.channels[host.channel.id].status = host.status()
             if host.channel.id in self._failed:
                 status.state = "failed"
-            board.fail(status.failure)
-        for name, entry in board.sinks.items():
-            outlets = board.outlets(name)
+            run_status.fail(status.failure)
+        for name, entry in run_status.sinks.items():
+            outlets = run_status.outlets(name)
             finals = {c: outlet.final or 0 for c, outlet in outlets.items()} if ending else None
             # The notice of a failed channel comes after all that the channel had queued.
             epochs = {c: 1 for c in self._failed if c in outlets and not outlets[c].queued_events}
@@ -188,7 +190,7 @@ class _Local:
                 finals = None
             sink = self._inline.get(name) or self._threads[name]
             entry.status = sink.poll(epochs, finals) or entry.status
-            board.fail(entry.status.failure)
+            run_status.fail(entry.status.failure)
         self._control.tick()
 
     def _drain(self) -> None:
@@ -196,7 +198,7 @@ class _Local:
             host.finish()
         while True:
             self._tick(ending=True)
-            sinks = self._board.sinks
+            sinks = self._run_status.sinks
             behind = [name for name in sinks if not sinks[name].status.complete]
             if not behind:
                 return

@@ -35,7 +35,7 @@ class SinkPlan(Struct, frozen=True):
         return replace(self, instance=None)
 
 
-class Plan(Struct, frozen=True):
+class RunPlan(Struct, frozen=True):
     pipeline: Pipeline
     live: frozenset[int]
     sinks: tuple[SinkPlan, ...]
@@ -50,7 +50,7 @@ def load_schemas(path: str | None) -> Schemas:
 
 def make_plan(
     pipeline: Pipeline, ready_made: Sequence[Sink | tuple[Sink, SinkSpec]], registry: Registry
-) -> Plan:
+) -> RunPlan:
     ids = [channel.id for channel in pipeline.channels]
     if not ids:
         raise InputError("the pipeline has no channels")
@@ -84,7 +84,7 @@ def make_plan(
             if channel in live or (home != "channel" and policies[channel] == "drop")
         )
         sinks.append(SinkPlan(name, spec, home, channels, unrepeatable, instance))
-    return Plan(pipeline, live, tuple(sinks))
+    return RunPlan(pipeline, live, tuple(sinks))
 
 
 def _home(name: str, spec: SinkSpec, channels: Sequence[int], registry: Registry) -> Home:

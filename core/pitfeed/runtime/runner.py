@@ -15,7 +15,7 @@ from pitfeed.plugin.sink import Sink
 from pitfeed.runtime.control import Control, Progress
 from pitfeed.runtime.local import run_local
 from pitfeed.runtime.observe import logs
-from pitfeed.runtime.observe.status import Board
+from pitfeed.runtime.observe.status import RunStatus
 from pitfeed.runtime.plan import make_plan
 
 log = logging.getLogger("pitfeed")
@@ -38,14 +38,16 @@ def run(
     """
     registry = registry or Registry.load()
     plan = make_plan(pipeline, sinks, registry)
-    board = Board((each.id for each in pipeline.channels), (each.name for each in plan.sinks))
-    control = Control(board, pipeline.runtime.stop_timeout_s, stop, progress)
+    run_status = RunStatus(
+        (each.id for each in pipeline.channels), (each.name for each in plan.sinks)
+    )
+    control = Control(run_status, pipeline.runtime.stop_timeout_s, stop, progress)
     with ExitStack() as stack:
         stack.enter_context(control.signals())
         if pipeline.metrics is not None:
             from pitfeed.runtime.observe.metrics import serve
 
-            stack.enter_context(serve(pipeline.metrics, board))
+            stack.enter_context(serve(pipeline.metrics, run_status))
         try:
             if control.stopping():
                 for sink in plan.sinks:
@@ -58,18 +60,18 @@ def run(
 
                 run_on_ray(plan, registry, control)
         finally:
-            _warn_of_unmet_names(board)
-            board.ended = board.ended or time.monotonic()
+            _warn_of_unmet_names(run_status)
+            run_status.ended = run_status.ended or time.monotonic()
             logs.tick(final=True)
             control.publish()
-    if board.failure is not None:
-        raise board.failure
-    return board.report()
+    if run_status.failure is not None:
+        raise run_status.failure
+    return run_status.report()
 
 
-def _warn_of_unmet_names(board: Board) -> None:
-    for sink in board.sinks:
-        unmet = [outlet.unmet for outlet in board.outlets(sink).values()]
+def _warn_of_unmet_names(run_status: RunStatus) -> None:
+    for sink in run_status.sinks:
+        unmet = [outlet.unmet for outlet in run_status.outlets(sink).values()]
         if unmet and (names := frozenset.intersection(*unmet)):
             log.warning(
                 "no instrument matched %s (symbols and products are known only from definitions)",

@@ -30,7 +30,7 @@ cdef class Backlog:
         return self.part
 
 
-def note_books(EventBatch batch not None, dict known not None, dict news not None):
+def note_books(EventBatch batch not None, dict known not None, dict changes not None):
     cdef Py_ssize_t offset = 0
     cdef Header* record = NULL
     cdef int64_t key, previous = -1
@@ -43,7 +43,7 @@ def note_books(EventBatch batch not None, dict known not None, dict news not Non
         if key != previous:
             previous, symbol = key, batch.symbols[record.symbol]
             if known.get(key, 0) != symbol:
-                known[key] = news[key] = symbol
+                known[key] = changes[key] = symbol
     return record.seq if record != NULL else 0
 
 

@@ -1,1 +1,1 @@
-"""The terminal viewer: a source fills a `Market`, and the app draws it."""
+"""The terminal viewer: a source fills a `WatchedMarket`, and the app draws it."""

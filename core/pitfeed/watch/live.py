@@ -13,11 +13,11 @@ from pitfeed.batch import EventBatch
 from pitfeed.pipeline.model import ChannelSpec, Pipeline, StageSpec
 from pitfeed.plugin.registry import Registry
 from pitfeed.plugin.sink import Sink
-from pitfeed.watch.market import Market
+from pitfeed.watch.market import WatchedMarket
 
 
-class _Feed(Sink):
-    def __init__(self, market: Market) -> None:
+class _MarketSink(Sink):
+    def __init__(self, market: WatchedMarket) -> None:
         self._market = market
 
     def write(self, batch: EventBatch) -> None:
@@ -27,7 +27,7 @@ class _Feed(Sink):
 class Live:
     def __init__(self, pipeline: Pipeline, registry: Registry) -> None:
         """Returns once the channels are open, and raises if they cannot be."""
-        self.market = Market()
+        self.market = WatchedMarket()
         self.failure: BaseException | None = None
         self._report: dict[int, dict[str, Any]] = {}
         self._stop, self._started = threading.Event(), threading.Event()
@@ -47,7 +47,7 @@ class Live:
         try:
             runtime.run(
                 pipeline,
-                sinks=[_Feed(self.market)],
+                sinks=[_MarketSink(self.market)],
                 stop=self._stop,
                 progress=self._progress,
                 registry=registry,

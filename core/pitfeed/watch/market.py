@@ -47,7 +47,7 @@ class Detail(NamedTuple):
     """Both are newest first."""
 
 
-class Market:
+class WatchedMarket:
     """One thread may add to it while another looks."""
 
     def __init__(self) -> None:
@@ -113,9 +113,9 @@ class Market:
             return self._entries
 
     def _listed(self, channel: int, cursor: Cursor) -> set[int]:
-        shelves, instruments, _ = cursor.known()
+        books_by_id, instruments, _ = cursor.known()
         traded = {key.security_id for key in self._trades if key.channel == channel}
-        return {*shelves, *instruments, *traded}
+        return {*books_by_id, *instruments, *traded}
 
     def _entry(self, key: Key) -> Entry:
         instrument = self._cursors[key.channel].known()[1].get(key.security_id)
@@ -131,22 +131,22 @@ class Market:
     def state(self, key: Key) -> State | None:
         """That of the outright book."""
         with self._lock:
-            shelf = self._cursors[key.channel].known()[0].get(key.security_id)
-            book = shelf.book("outright") if shelf else None
+            books = self._cursors[key.channel].known()[0].get(key.security_id)
+            book = books.book("outright") if books else None
         return book.state if book else None
 
     def detail(self, key: Key) -> Detail:
         with self._lock:
-            shelves, instruments, _ = self._cursors[key.channel].known()
-            shelf, instrument = shelves.get(key.security_id), instruments.get(key.security_id)
-            orders = shelf.orders() if shelf else None
+            books_by_id, instruments, _ = self._cursors[key.channel].known()
+            books, instrument = books_by_id.get(key.security_id), instruments.get(key.security_id)
+            orders = books.orders() if books else None
             return Detail(
                 key,
                 self._entry(key).name,
                 instrument,
                 self._status(key, instrument),
-                shelf.book("outright") if shelf else None,
-                shelf.book("implied") if shelf else None,
+                books.book("outright") if books else None,
+                books.book("implied") if books else None,
                 orders[0] if orders else None,
                 orders[1] if orders else [],
                 list(reversed(self._trades.get(key, ()))),

@@ -16,7 +16,7 @@ from pitfeed.pipeline.model import Pipeline
 from pitfeed.plugin.registry import Registry
 from pitfeed.runtime import Channel
 from pitfeed.runtime.plan import load_schemas
-from pitfeed.watch.market import Market
+from pitfeed.watch.market import WatchedMarket
 
 SPEEDS = (0.001, 0.01, 0.1, 0.5, 1, 2, 10, 100, 1000)
 _SLICE_NS = 10**9
@@ -41,7 +41,7 @@ class Player:
 
     def _rewind(self) -> None:
         self.close()
-        self.market = Market()
+        self.market = WatchedMarket()
         self.failure: BaseException | None = None
         # The exchange events of a packet that has been read, but that are not yet shown.
         self._pending: deque[list[AnyEvent]] = deque()

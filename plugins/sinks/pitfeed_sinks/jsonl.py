@@ -32,7 +32,7 @@ class JsonlSink(pitfeed.Sink):
         append: Annotated[bool, msgspec.Meta(description="Keep what the file holds")] = False
 
     def __init__(self, options: Options, *, resume: bool = False) -> None:
-        self._output: _Stream | _File
+        self._output: _UnseekableOutput | _File
         path = Path(options.path)
         if path.suffix.lower() in _OTHER_FORMATS:
             raise pitfeed.InputError(
@@ -41,9 +41,9 @@ class JsonlSink(pitfeed.Sink):
             )
         try:
             if self.uses_terminal(options):
-                self._output = _Stream(None)
+                self._output = _UnseekableOutput(None)
             elif path.exists() and not path.is_file():
-                self._output = _Stream(path)
+                self._output = _UnseekableOutput(path)
             else:
                 self._output = _File(path.resolve(), keep=resume or options.append, resume=resume)
         except OSError as error:
@@ -67,7 +67,7 @@ class JsonlSink(pitfeed.Sink):
 _encode_lines = msgspec.json.Encoder().encode_lines
 
 
-class _Stream:
+class _UnseekableOutput:
     """Standard output, a pipe or a device: nothing can be read back."""
 
     def __init__(self, path: Path | None) -> None:

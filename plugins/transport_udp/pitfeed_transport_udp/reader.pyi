@@ -8,7 +8,7 @@ def hold(packets: Packets) -> Packets:
     """The same datagrams, in a batch that outlasts `packets.clear()` but not the next `read`."""
 
 @final
-class Reader:
+class SocketReader:
     """Reads a channel's sockets into `Packets`, merged by the kernel's timestamps."""
 
     def __init__(self, busy_poll: bool, portable: bool = False) -> None:

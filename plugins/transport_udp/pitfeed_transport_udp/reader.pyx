@@ -108,7 +108,7 @@ def hold(Packets packets not None):
 
 
 @cython.final
-cdef class Reader:
+cdef class SocketReader:
     cdef readonly int64_t now, datagrams, oversized
     cdef bint busy_poll, batched
     cdef int watched, error

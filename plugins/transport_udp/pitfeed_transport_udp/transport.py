@@ -11,7 +11,7 @@ import pitfeed
 from pitfeed import ChannelConfig, Feed, InputError, Join, Leave, Packets, Report
 from pitfeed_transport_udp import sockets
 from pitfeed_transport_udp.options import INCREMENTALS, Endpoint, UdpOptions, plan
-from pitfeed_transport_udp.reader import Reader, hold
+from pitfeed_transport_udp.reader import SocketReader, hold
 
 if TYPE_CHECKING:
     from pitfeed.sbe import Schemas
@@ -48,7 +48,7 @@ class UdpTransport(pitfeed.Transport):
             raise InputError("; ".join(faults))
         self.feeds = frozenset(each.feed for each in self._endpoints)
         self._options = options
-        self._reader = Reader(options.busy_poll)
+        self._reader = SocketReader(options.busy_poll)
         self._joined: dict[Endpoint, _Joined] = {}
         self._retries: dict[Endpoint, int] = {}
         self._reports: list[Report] = []

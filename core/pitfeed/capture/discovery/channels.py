@@ -13,7 +13,7 @@ from pitfeed.capture.discovery.inference import Inferred, infer
 from pitfeed.capture.discovery.traffic import RECORDED_REPLAY, Traffic
 from pitfeed.capture.files.forms import DamagedCapture, Kind, snap_fault, too_many_snapped
 from pitfeed.capture.files.paths import CaptureFile, Paths, find_files, is_pipe, rereadable
-from pitfeed.capture.frames.reader import Reader
+from pitfeed.capture.frames.reader import FrameReader
 from pitfeed.capture.frames.streams import Streams
 from pitfeed.errors import InputError
 from pitfeed.reference.channel_config import ChannelConfig
@@ -61,7 +61,7 @@ def discover(
     return Discovery(chosen, notes, names)
 
 
-def beyond_survey(reader: Reader) -> bool:
+def beyond_survey(reader: FrameReader) -> bool:
     offset = reader.offset
     return offset * (4 if offset > reader.position else 1) > SURVEY_BYTES
 
@@ -74,7 +74,7 @@ def survey(
     progress: Callable[[int], object] | None = None,
 ) -> Survey:
     """Tally the start of the capture and of each later file, or with `whole` all of it."""
-    streams, reader = Streams(learn=True), Reader(files, _ignore)
+    streams, reader = Streams(learn=True), FrameReader(files, _ignore)
     next_check = 0
     try:
         while streams.route(reader, [], None, BATCH):
@@ -87,7 +87,7 @@ def survey(
                 if not whole and beyond_survey(reader):
                     break
         for _, file in reversed(reader.waiting):
-            start = Reader([file], _ignore)
+            start = FrameReader([file], _ignore)
             while start.offset < LATER_FILE_BYTES and streams.route(start, [], None, BATCH):
                 pass
     except DamagedCapture:

@@ -40,7 +40,7 @@ class Inferred(NamedTuple):
     note: str
 
 
-class _Stream:
+class _ObservedFeed:
     def __init__(self, traffic: Traffic) -> None:
         self.traffic = traffic
         self.role = traffic.role
@@ -59,16 +59,16 @@ class _Stream:
     def security_ids(self) -> set[int]:
         return security_ids(self.traffic)
 
-    def contradicts(self, other: "_Stream") -> bool:
+    def contradicts(self, other: "_ObservedFeed") -> bool:
         if self.appl_id and other.appl_id:
             return self.appl_id != other.appl_id
         return None not in (self.family, other.family) and self.family != other.family
 
-    def is_twin(self, other: "_Stream") -> bool:
+    def is_twin(self, other: "_ObservedFeed") -> bool:
         a, b = self.traffic, other.traffic
         return a.twin == b.endpoint or b.twin == a.endpoint
 
-    def continues(self, other: "_Stream") -> bool:
+    def continues(self, other: "_ObservedFeed") -> bool:
         """Both carry parts of one sequence, as A and B do after de-duplication."""
         if any(other.times.get(seq, time) != time for seq, time in self.times.items()):
             return False
@@ -103,11 +103,11 @@ def infer(
     traffic: Sequence[Traffic], taken: Iterable[int] = ()
 ) -> tuple[list[Inferred], list[Traffic]]:
     """The channels, with ids that are not `taken`, and the streams that fit none."""
-    streams = [_Stream(each) for each in traffic]
+    streams = [_ObservedFeed(each) for each in traffic]
     groups = _udp_groups(
         [each for each in streams if not each.traffic.tcp and not each.traffic.datamine]
     )
-    addressless: dict[object, list[_Stream]] = {}
+    addressless: dict[object, list[_ObservedFeed]] = {}
     for stream in streams:
         if stream.traffic.tcp or (stream.traffic.datamine and stream.role != "snapshot"):
             addressless.setdefault((stream.traffic.tcp, stream.port), []).append(stream)
@@ -137,10 +137,10 @@ def feed_name(feed: Feed) -> str:
     return feed.name[:-1].lower().replace("_", " ") + feed.name[-1]
 
 
-def _udp_groups(streams: list[_Stream]) -> list[list[_Stream]]:
-    groups: list[list[_Stream]] = []
+def _udp_groups(streams: list[_ObservedFeed]) -> list[list[_ObservedFeed]]:
+    groups: list[list[_ObservedFeed]] = []
 
-    def home(stream: _Stream, *signs: Any) -> list[_Stream] | None:
+    def home(stream: _ObservedFeed, *signs: Any) -> list[_ObservedFeed] | None:
         """The one group singled out by the first sign that does so."""
         open_to_it = [group for group in groups if not any(map(stream.contradicts, group))]
         for sign in signs:
@@ -149,7 +149,7 @@ def _udp_groups(streams: list[_Stream]) -> list[list[_Stream]]:
                 return matching[0]
         return None
 
-    def place(stream: _Stream, *signs: Any) -> None:
+    def place(stream: _ObservedFeed, *signs: Any) -> None:
         if group := home(stream, *signs):
             group.append(stream)
         else:
@@ -157,7 +157,7 @@ def _udp_groups(streams: list[_Stream]) -> list[list[_Stream]]:
 
     for stream in streams:
         if stream.role == "incremental":
-            place(stream, _Stream.is_twin, _Stream.continues)
+            place(stream, _ObservedFeed.is_twin, _ObservedFeed.continues)
     for role in ("definition", "snapshot", "order snapshot"):
         for stream in streams:
             if stream.role == role:
@@ -165,7 +165,7 @@ def _udp_groups(streams: list[_Stream]) -> list[list[_Stream]]:
                     stream,
                     lambda a, b: a.appl_id and a.appl_id == b.appl_id,
                     lambda a, b: a.family is not None and a.family == b.family,
-                    _Stream.is_twin,
+                    _ObservedFeed.is_twin,
                     lambda a, b: a.security_ids & b.security_ids,
                 )
     # Heartbeats alone show no role, and those of a loop would corrupt the incremental numbering.
@@ -185,7 +185,7 @@ def _udp_groups(streams: list[_Stream]) -> list[list[_Stream]]:
     return groups
 
 
-def _feeds(group: list[_Stream]) -> list[tuple[Feed, _Stream]]:
+def _feeds(group: list[_ObservedFeed]) -> list[tuple[Feed, _ObservedFeed]]:
     if group[0].traffic.tcp:
         return [(Feed.CONFLATED, stream) for stream in group]
     if any(LIMITED_ORDER_BOOK in each.traffic.templates for each in group):
@@ -193,7 +193,7 @@ def _feeds(group: list[_Stream]) -> list[tuple[Feed, _Stream]]:
         for stream in group:
             if stream.role == "order snapshot":
                 stream.role = "snapshot"
-    feeds: list[tuple[Feed, _Stream]] = []
+    feeds: list[tuple[Feed, _ObservedFeed]] = []
     for role, feed_a in _FEED_A.items():
         sides: set[int] = set()
         for stream in sorted(
@@ -209,7 +209,7 @@ def _feeds(group: list[_Stream]) -> list[tuple[Feed, _Stream]]:
     return sorted(feeds, key=lambda each: each[0])
 
 
-def _ids(group: list[_Stream]) -> Iterator[tuple[int, bool, str]]:
+def _ids(group: list[_ObservedFeed]) -> Iterator[tuple[int, bool, str]]:
     """Possible ids, best first, each with whether it is stated and where it comes from."""
     first = group[0]
     if first.traffic.datamine and first.port:

@@ -13,7 +13,13 @@ from io import FileIO
 from typing import TYPE_CHECKING
 
 from pitfeed.capture.files.forms import HEAD_BYTES, Companion, NotACapture
-from pitfeed.capture.files.source import BLOCK_BYTES, DiskFile, PlainSource, Source, Stream
+from pitfeed.capture.files.source import (
+    BLOCK_BYTES,
+    DecompressedFile,
+    DiskFile,
+    PlainSource,
+    Source,
+)
 from pitfeed.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,8 +49,10 @@ class CaptureFile:
         self.name = _name(path)
         self.size: int | None = os.path.getsize(path)
 
-    def stream(self, brief: bool = False) -> Stream:
-        return Stream(self.name, DiskFile(self.path).read, HEAD_BYTES if brief else BLOCK_BYTES)
+    def stream(self, brief: bool = False) -> DecompressedFile:
+        return DecompressedFile(
+            self.name, DiskFile(self.path).read, HEAD_BYTES if brief else BLOCK_BYTES
+        )
 
     def open(self, brief: bool = False, mapped: bool = True) -> Source:
         """`brief` when only the start is needed."""
@@ -73,7 +81,7 @@ class ZipMember(CaptureFile):
         self._archive = archive
         self._member = member
 
-    def stream(self, brief: bool = False) -> Stream:
+    def stream(self, brief: bool = False) -> DecompressedFile:
         from lzma import LZMAError
         from zipfile import BadZipFile
 
@@ -89,7 +97,7 @@ class ZipMember(CaptureFile):
             except (BadZipFile, LZMAError) as error:
                 raise ValueError(error) from None
 
-        return Stream(self.name, read, HEAD_BYTES if brief else BLOCK_BYTES)
+        return DecompressedFile(self.name, read, HEAD_BYTES if brief else BLOCK_BYTES)
 
     @property
     def identity(self) -> object:
@@ -99,8 +107,8 @@ class ZipMember(CaptureFile):
 class CutZip(CaptureFile):
     """A zip archive that has lost its directory, which is at the end: its first member."""
 
-    def stream(self, brief: bool = False) -> Stream:
-        return Stream(self.name, DiskFile(self.path).read, first_zip_member=True)
+    def stream(self, brief: bool = False) -> DecompressedFile:
+        return DecompressedFile(self.name, DiskFile(self.path).read, first_zip_member=True)
 
 
 class Pipe(CaptureFile):
@@ -111,9 +119,9 @@ class Pipe(CaptureFile):
         self.name = _name(path)
         self.size = None
         self.file = _open_once(path, identity)
-        self._stream = Stream(self.name, partial(os.read, self.file.fileno()))
+        self._stream = DecompressedFile(self.name, partial(os.read, self.file.fileno()))
 
-    def stream(self, brief: bool = False) -> Stream:
+    def stream(self, brief: bool = False) -> DecompressedFile:
         return self._stream
 
     def open(self, brief: bool = False, mapped: bool = True) -> Source:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import count
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
-from pitfeed.capture.files.source import Stream
+from pitfeed.capture.files.source import DecompressedFile
 
 MAX_KEPT_BYTES = 64 << 20
 """Of blocks that wait for slower readers. One that is further behind decompresses for itself."""
@@ -26,7 +26,7 @@ class _Block:
     takers: int
 
 
-class _Passes(list[tuple[int, Stream]]):
+class _Passes(list[tuple[int, DecompressedFile]]):
     """The decompressions of one file that are under way, each with its next block's number."""
 
 
@@ -47,7 +47,9 @@ class Sharing:
         sharing.channels[reader] = channel
         return sharing
 
-    def blocks(self, own: Stream, file: Hashable, start: Callable[[], Stream]) -> Iterator[bytes]:
+    def blocks(
+        self, own: DecompressedFile, file: Hashable, start: Callable[[], DecompressedFile]
+    ) -> Iterator[bytes]:
         """The blocks that `start()` would give. `own` is kept up to date as if they were its."""
         passes = self._passes.setdefault(file, _Passes())
         for number in count():
@@ -66,7 +68,7 @@ class Sharing:
                 return
             yield block.data
 
-    def _make(self, passes: _Passes, number: int, start: Callable[[], Stream]) -> _Block:
+    def _make(self, passes: _Passes, number: int, start: Callable[[], DecompressedFile]) -> _Block:
         behind = [each for each in passes if each[0] <= number]
         nearest = max(behind, key=lambda each: each[0]) if behind else (0, start())
         if behind:

@@ -173,7 +173,7 @@ _DECOMPRESSORS: dict[str, Callable[[Iterator[bytes]], Iterator[bytes]]] = {
 }
 
 
-class Stream:
+class DecompressedFile:
     """What `read` gives, with every layer of compression taken off."""
 
     def __init__(
@@ -227,7 +227,7 @@ class Stream:
 class Source:
     """A capture's bytes, and what its parser found wrong with them."""
 
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: DecompressedFile) -> None:
         self.name = stream.name
         if stream.cut_short and len(stream.head) < 24:
             raise Companion(self.name, "cut short before its first packet")
@@ -277,7 +277,7 @@ class Source:
 class PlainSource(Source):
     """An uncompressed file, seen through a moving window. Mapping it saves a copy."""
 
-    def __init__(self, stream: Stream, file: DiskFile, mapped: bool) -> None:
+    def __init__(self, stream: DecompressedFile, file: DiskFile, mapped: bool) -> None:
         super().__init__(stream)
         self._file = file
         self._mapped = mapped

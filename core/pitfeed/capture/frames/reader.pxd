@@ -7,7 +7,7 @@ cdef enum:
     BATCH = 1024
 
 
-cdef class Reader:
+cdef class FrameReader:
     cdef Frame frames[BATCH]
     cdef list buffers  # They own the bytes of `frames`.
     cdef readonly int64_t ts

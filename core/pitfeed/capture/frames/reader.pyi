@@ -4,7 +4,7 @@ from typing import Any, final
 from pitfeed.capture.files.paths import CaptureFile
 
 @final
-class Reader:
+class FrameReader:
     def __init__(self, files: Sequence[CaptureFile], warn: Callable[[str], object]) -> None: ...
     @property
     def ts(self) -> int:

@@ -46,7 +46,7 @@ cdef inline bint earlier(Parser a, Parser b) noexcept:
 
 
 @cython.final
-cdef class Reader:
+cdef class FrameReader:
     def __init__(self, files, warn):
         starts = [first_time(file) for file in files] if len(files) > 1 else [0] * len(files)
         order = sorted(zip(starts, range(len(files))), reverse=True)

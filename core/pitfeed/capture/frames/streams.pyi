@@ -2,7 +2,7 @@ from collections.abc import Callable
 from typing import final
 
 from pitfeed.capture.discovery.traffic import Endpoint, Traffic
-from pitfeed.capture.frames.reader import Reader
+from pitfeed.capture.frames.reader import FrameReader
 from pitfeed.packets import Packets
 
 @final
@@ -27,7 +27,7 @@ class Streams:
     def add_route(self, kind: int, address: int, port: int, target: int, feed: int) -> None: ...
     def route(
         self,
-        reader: Reader,
+        reader: FrameReader,
         targets: list[Packets],
         on_segment: Callable[[int, bool, Endpoint, Endpoint, int, int, bytes, int], None] | None,
         room: int,

@@ -15,7 +15,7 @@ from pitfeed.capture.frames.frame cimport (
     le64,
     starts_like_mdp,
 )
-from pitfeed.capture.frames.reader cimport BATCH, Reader
+from pitfeed.capture.frames.reader cimport BATCH, FrameReader
 from pitfeed.packets cimport REPLAY, Packets
 
 import msgspec
@@ -36,7 +36,7 @@ cdef enum:
 cdef uint64_t MIX = 0x9E3779B97F4A7C15ULL
 
 
-cdef struct Stream:
+cdef struct Destination:
     uint64_t key
     int16_t target
     uint8_t feed
@@ -78,7 +78,7 @@ cdef replay_ended(bytes text):
 cdef class Streams:
     """A stream is the datagrams to one group and port, or the TCP segments of one server."""
 
-    cdef Stream* streams
+    cdef Destination* streams
     cdef int count
     cdef int16_t slots[1 << SLOT_BITS]  # An index into `streams`, plus one.
     cdef Fingerprint prints[1 << PRINT_BITS]
@@ -90,7 +90,7 @@ cdef class Streams:
     cdef readonly int64_t greatest_step_back
 
     def __cinit__(self, bint learn=False):
-        self.streams = <Stream*>calloc(MAX_STREAMS, sizeof(Stream))
+        self.streams = <Destination*>calloc(MAX_STREAMS, sizeof(Destination))
         if self.streams == NULL:
             raise MemoryError
         self.samples = []
@@ -99,7 +99,7 @@ cdef class Streams:
     def __dealloc__(self):
         free(self.streams)
 
-    cdef inline Stream* find(self, uint64_t key, bint add) except? NULL:
+    cdef inline Destination* find(self, uint64_t key, bint add) except? NULL:
         cdef size_t slot = key * MIX >> (64 - SLOT_BITS)
         while self.slots[slot]:
             if self.streams[self.slots[slot] - 1].key == key:
@@ -107,7 +107,7 @@ cdef class Streams:
             slot = (slot + 1) & ((1 << SLOT_BITS) - 1)
         if not add or self.count == MAX_STREAMS:
             return NULL
-        cdef Stream* stream = &self.streams[self.count]
+        cdef Destination* stream = &self.streams[self.count]
         stream.key, stream.target, stream.twin = key, UNROUTED, -1
         self.samples.append([])
         self.count += 1
@@ -115,15 +115,15 @@ cdef class Streams:
         return stream
 
     def add_route(self, uint8_t kind, uint32_t address, uint16_t port, int target, uint8_t feed):
-        cdef Stream* stream = self.find(key_of(kind, address, port), True)
+        cdef Destination* stream = self.find(key_of(kind, address, port), True)
         if stream == NULL:
             raise InputError(f"the channels have more than {MAX_STREAMS} feeds")
         stream.target, stream.feed = target, feed
 
-    def route(self, Reader reader, list targets, on_segment, Py_ssize_t room):
+    def route(self, FrameReader reader, list targets, on_segment, Py_ssize_t room):
         cdef Py_ssize_t i, count = reader.read(max(1, min(room, BATCH)))
         cdef Frame* frame
-        cdef Stream* stream
+        cdef Destination* stream
         cdef Packets packets
         for packets in targets:
             packets.kept += reader.buffers
@@ -169,7 +169,7 @@ cdef class Streams:
             self.not_mdp += 1
         return 0
 
-    cdef inline int unrouted(self, Stream* stream, const Frame* frame) except -1:
+    cdef inline int unrouted(self, Destination* stream, const Frame* frame) except -1:
         cdef bint mdp = starts_like_mdp(frame.data, frame.length)
         if stream == NULL and mdp:
             stream = self.find(key_of(UDP, frame.address, frame.port), True)
@@ -187,7 +187,7 @@ cdef class Streams:
 
     cdef int segment(self, const Frame* frame, on_segment) except -1:
         cdef uint64_t key = key_of(TCP, frame.source, frame.source_port)
-        cdef Stream* stream = self.find(key, False)
+        cdef Destination* stream = self.find(key, False)
         cdef bint from_server = stream != NULL
         cdef bint mdp = (
             frame.length > 2
@@ -225,7 +225,7 @@ cdef class Streams:
         return 0
 
     cdef inline int observe(
-        self, Stream* stream, const uint8_t* packet, uint32_t size, int64_t ts
+        self, Destination* stream, const uint8_t* packet, uint32_t size, int64_t ts
     ) except -1:
         """Note what shows a stream's role and channel. `packet` starts like MDP."""
         if not stream.mdp_frames:
@@ -272,7 +272,7 @@ cdef class Streams:
         return frames
 
     def traffic(self):
-        cdef Stream* stream
+        cdef Destination* stream
         cdef int i, template
         cdef list found = []
         for i in range(self.count):
@@ -302,5 +302,5 @@ cdef class Streams:
         return sorted(found)
 
 
-cdef tuple endpoint_of(const Stream* stream):
+cdef tuple endpoint_of(const Destination* stream):
     return <uint32_t>(stream.key >> 16), <uint16_t>stream.key

@@ -23,7 +23,7 @@ from pitfeed.runtime.delivery.messages import (
     policy,
 )
 from pitfeed.runtime.delivery.selection import Selection
-from pitfeed.runtime.delivery.sent_books import Roster
+from pitfeed.runtime.delivery.sent_books import SentBooks
 from pitfeed.runtime.observe.status import OutletStatus
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class InlineOutlet(Outlet):
         )
 
 
-class _Parcel(NamedTuple):
+class _EncodedBatch(NamedTuple):
     number: int
     position: int
     data: bytes
@@ -121,15 +121,15 @@ class QueuedOutlet(Outlet):
         self._limit = spec.queue.size_mb * 2**20
         self._batch_bytes = min(spec.batch.size_kb * 2**10, self._limit / 2)
         self._age_s = spec.batch.age_ms / 1000
-        self._roster = None if self._repeatable else Roster(channel)
+        self._sent_books = None if self._repeatable else SentBooks(channel)
         self._log = logging.LoggerAdapter(log, {"channel": channel, "sink": plan.name})
 
         self._waiting: list[EventBatch] = []
         self._waiting_bytes = 0
         self._waiting_until = math.inf
-        self._unwritten: deque[_Parcel] = deque()
-        self._unacknowledged: deque[_Parcel] = deque()
-        self._unsent: deque[_Parcel] = deque()
+        self._unwritten: deque[_EncodedBatch] = deque()
+        self._unacknowledged: deque[_EncodedBatch] = deque()
+        self._unsent: deque[_EncodedBatch] = deque()
         self._depth = self._kept_bytes = 0
         self._sent = self._written = self._acknowledged = self._number
         self._safe_position = position
@@ -199,10 +199,10 @@ class QueuedOutlet(Outlet):
         self._waiting_bytes += batch.nbytes
         self._depth += batch.nbytes
         if self._waiting_bytes >= self._batch_bytes or len(self._waiting) >= _MOST_WAITING:
-            self._seal()
+            self._encode_waiting()
 
     def _overflow(self) -> None:
-        self._seal()
+        self._encode_waiting()
         self._dropping = True
         if self._policy == "fail":
             self.failure = PitfeedError(
@@ -215,18 +215,18 @@ class QueuedOutlet(Outlet):
 
     def restate(self, books: EventBatch | None) -> None:
         """Announce what was dropped, then give these fresh books. Any not among them is stale."""
-        roster = self._roster or Roster(self._channel)
-        self._seal()
-        fresh, parts = Roster(self._channel), []
+        sent_books = self._sent_books or SentBooks(self._channel)
+        self._encode_waiting()
+        fresh, parts = SentBooks(self._channel), []
         if books is not None:
             parts.append(books if self._select is None else self._select(books))
             fresh.note(parts[0])
-        news = roster.stale(but=fresh.known)
+        notices = sent_books.stale(but=fresh.known)
         if count := self._unannounced:
             detail = f"{count} events were dropped because sink {self.name} was too slow"
-            news.insert(0, roster.health("dropped", detail, count))
-        if news:
-            parts.insert(0, EventBatch.from_events(news))
+            notices.insert(0, sent_books.health("dropped", detail, count))
+        if notices:
+            parts.insert(0, EventBatch.from_events(notices))
         if any(parts):
             # Weightless, or books larger than the queue would start the next drop at once.
             self._add(EventBatch.concat(parts), weighed=False)
@@ -238,13 +238,13 @@ class QueuedOutlet(Outlet):
         """No more is offered. `books` is needed only if it is `behind`."""
         if self.behind:
             self.restate(books)
-        self._seal()
+        self._encode_waiting()
 
     @property
     def behind(self) -> bool:
         return (self._restate or self._dropping) and not self._disabled
 
-    def _seal(self) -> None:
+    def _encode_waiting(self) -> None:
         if self._waiting:
             self._depth -= self._waiting_bytes
             large = self._waiting_bytes >= _LARGE_BYTES * len(self._waiting)
@@ -253,14 +253,14 @@ class QueuedOutlet(Outlet):
             self._waiting, self._waiting_bytes, self._waiting_until = [], 0, math.inf
 
     def _add(self, batch: EventBatch, weighed: bool) -> None:
-        if self._roster is not None:
-            self._roster.note(batch)
+        if self._sent_books is not None:
+            self._sent_books.note(batch)
         self._number += len(batch)
         data = batch.encode()
-        parcel = _Parcel(self._number, self._position, data, len(data) * weighed)
-        self._unwritten.append(parcel)
-        self._unsent.append(parcel)
-        self._depth += parcel.weight
+        encoded = _EncodedBatch(self._number, self._position, data, len(data) * weighed)
+        self._unwritten.append(encoded)
+        self._unsent.append(encoded)
+        self._depth += encoded.weight
         self.due = 0
 
     def service(self, wait_s: float = 0) -> None:
@@ -270,7 +270,7 @@ class QueuedOutlet(Outlet):
                 time.sleep(min(wait_s, _BUSY_S))
             while self._replies and (receipt := self._replies[0](wait_s)) is not None:
                 self._replies.popleft()
-                self._settle(receipt)
+                self._apply_receipt(receipt)
                 wait_s = 0
         except LinkLost:
             self._rewind(time.monotonic() + _IDLE_S)
@@ -280,7 +280,7 @@ class QueuedOutlet(Outlet):
             return
         # While the sink is busy, a waiting batch may as well grow.
         if now >= self._waiting_until and not self._unsent and len(self._replies) < _WINDOW:
-            self._seal()
+            self._encode_waiting()
         while len(self._replies) < _WINDOW and (self._unsent or self._rewound):
             self._send(self._link, now)
         if not self._replies and self._acknowledged < self._sent and now >= self._ask_at:
@@ -295,34 +295,34 @@ class QueuedOutlet(Outlet):
 
     def _send(self, link: Link, now: float) -> None:
         size = count = 0
-        for parcel in islice(self._unsent, _MOST_WAITING):
-            size += len(parcel.data)
+        for encoded in islice(self._unsent, _MOST_WAITING):
+            size += len(encoded.data)
             # A call costs milliseconds, so a backlog goes in as few as keep the sink busy.
             if count and size > self._limit / (_WINDOW + 1):
                 break
             count += 1
-        parcels = [self._unsent.popleft() for _ in range(count)]
-        batches = [(parcel.number, parcel.data) for parcel in parcels]
+        sending = [self._unsent.popleft() for _ in range(count)]
+        batches = [(each.number, each.data) for each in sending]
         self._replies.append(link(Delivery(self._channel, self._sent, self._rewound, batches)))
         self._rewound = False
-        if parcels:
-            self._sent = parcels[-1].number
+        if sending:
+            self._sent = sending[-1].number
         self._ask_at = now + (4 * _BUSY_S if self._unwritten else _IDLE_S)
 
-    def _settle(self, receipt: Receipt) -> None:
+    def _apply_receipt(self, receipt: Receipt) -> None:
         while self._unwritten and self._unwritten[0].number <= receipt.written:
-            parcel = self._unwritten.popleft()
-            self._unacknowledged.append(parcel)
-            self._written = parcel.number
-            self._depth -= parcel.weight
-            self._kept_bytes += len(parcel.data)
+            encoded = self._unwritten.popleft()
+            self._unacknowledged.append(encoded)
+            self._written = encoded.number
+            self._depth -= encoded.weight
+            self._kept_bytes += len(encoded.data)
             if not self._repeatable:
-                self._safe_position = parcel.position
+                self._safe_position = encoded.position
         while self._unacknowledged and self._unacknowledged[0].number <= receipt.acknowledged:
-            parcel = self._unacknowledged.popleft()
-            self._acknowledged = parcel.number
-            self._kept_bytes -= len(parcel.data)
-            self._safe_position = max(self._safe_position, parcel.position)
+            encoded = self._unacknowledged.popleft()
+            self._acknowledged = encoded.number
+            self._kept_bytes -= len(encoded.data)
+            self._safe_position = max(self._safe_position, encoded.position)
 
     def status(self, ended: bool) -> OutletStatus:
         return OutletStatus(

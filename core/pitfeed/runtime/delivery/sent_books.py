@@ -13,19 +13,19 @@ Books = dict[int, str | None]
 _KINDS: tuple[BookKind, ...] = ("outright", "implied", "consolidated")
 
 
-class Roster:
+class SentBooks:
     def __init__(self, channel: int, known: Books | None = None) -> None:
         self.channel = channel
         self.known = dict(known or {})
         self.seq = 0
-        self._news: Books = {}
+        self._changes: Books = {}
 
     def note(self, batch: EventBatch) -> None:
-        self.seq = note_books(batch, self.known, self._news)
+        self.seq = note_books(batch, self.known, self._changes)
 
-    def take_news(self) -> Books:
-        news, self._news = self._news, {}
-        return news
+    def take_changes(self) -> Books:
+        changes, self._changes = self._changes, {}
+        return changes
 
     def health(self, kind: str, detail: str, count: int | None = None) -> Health:
         now = time.time_ns()

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from pitfeed.batch import EventBatch
 from pitfeed.errors import InputError, PitfeedError, reader_left
 from pitfeed.runtime.delivery.messages import EPOCH_BITS, Delivery, Receipt
-from pitfeed.runtime.delivery.sent_books import Books, Roster
+from pitfeed.runtime.delivery.sent_books import Books, SentBooks
 from pitfeed.runtime.observe.logs import describe, traceback_of
 from pitfeed.runtime.observe.status import SinkStatus
 
@@ -39,7 +39,7 @@ _TAKEN = {
 """The host's own names in the report and the metrics."""
 
 
-class Memory(NamedTuple):
+class SinkHistory(NamedTuple):
     """What a sink's earlier hosts had reported, by channel."""
 
     books: dict[int, Books]
@@ -54,9 +54,11 @@ class Memory(NamedTuple):
 class SinkHost:
     """All its methods are called from one thread, the constructor too."""
 
-    def __init__(self, plan: SinkPlan, registry: Registry, memory: Memory | None = None) -> None:
-        """With `memory`, the sink is reopened to continue its output."""
-        books, epochs = memory or Memory({}, {})
+    def __init__(
+        self, plan: SinkPlan, registry: Registry, history: SinkHistory | None = None
+    ) -> None:
+        """With `history`, the sink is reopened to continue its output."""
+        books, epochs = history or SinkHistory({}, {})
         self.name, self._spec = plan.name, plan.spec
         self._ready_made = plan.instance is not None
         self._log = logging.LoggerAdapter(log, {"sink": plan.name})
@@ -64,7 +66,7 @@ class SinkHost:
         self.failure: BaseException | None = None
         self.written = {c: epochs.get(c, 0) << EPOCH_BITS for c in plan.channels}
         self.acknowledged = dict(self.written)
-        self._rosters = {c: Roster(c, books.get(c)) for c in plan.unrepeatable}
+        self._sent_books = {c: SentBooks(c, books.get(c)) for c in plan.unrepeatable}
         self._events = self._errors = self._discarded = self._unacknowledged_bytes = 0
         self._flush_due = 0.0
         self._complete = self._miscounted = False
@@ -74,7 +76,7 @@ class SinkHost:
             self._class: Any = registry.resolve("sink", plan.spec.kind)
             self._options = registry.options("sink", plan.spec.kind, plan.spec.options)
             try:
-                self._sink = (self._class.reopen if memory else self._class)(self._options)
+                self._sink = (self._class.reopen if history else self._class)(self._options)
             except _FAULTS as error:
                 self._show_bug(error)
                 kind = InputError if isinstance(error, InputError | OSError) else PitfeedError
@@ -94,8 +96,8 @@ class SinkHost:
             self._discarded += len(batch)
             return
         self._events += len(batch)
-        if channel in self._rosters:
-            self._rosters[channel].note(batch)
+        if channel in self._sent_books:
+            self._sent_books[channel].note(batch)
 
     def deliver(self, delivery: Delivery) -> Receipt:
         channel = delivery.channel
@@ -117,10 +119,10 @@ class SinkHost:
 
     def interrupt(self, channel: int, epoch: int) -> None:
         """Tell the sink, once for each epoch, that a channel has died and its books are stale."""
-        if channel in self._rosters and epoch > self.written[channel] >> EPOCH_BITS:
-            roster = self._rosters[channel]
-            news = roster.health("channel_lost", "the channel failed; its books are stale")
-            batch = EventBatch.from_events([news, *roster.stale()])
+        if channel in self._sent_books and epoch > self.written[channel] >> EPOCH_BITS:
+            sent_books = self._sent_books[channel]
+            lost = sent_books.health("channel_lost", "the channel failed; its books are stale")
+            batch = EventBatch.from_events([lost, *sent_books.stale()])
             batch.number = (epoch << EPOCH_BITS) + len(batch)
             self.write(batch)
             self._flush_due = 0
@@ -238,7 +240,7 @@ class SinkHost:
             self.state,
             {**own, "events": self._events, "errors": self._errors, "discarded": self._discarded},
             self.failure,
-            {c: self.acknowledged[c] >> EPOCH_BITS for c in self._rosters},
-            {c: news for c, roster in self._rosters.items() if (news := roster.take_news())},
+            {c: self.acknowledged[c] >> EPOCH_BITS for c in self._sent_books},
+            {c: new for c, sent in self._sent_books.items() if (new := sent.take_changes())},
             self._complete,
         )

@@ -20,7 +20,7 @@ from pitfeed.extras import require
 
 if TYPE_CHECKING:
     from pitfeed.pipeline.model import MetricsSpec
-    from pitfeed.runtime.observe.status import Board
+    from pitfeed.runtime.observe.status import RunStatus
 
 log = logging.getLogger("pitfeed")
 
@@ -41,8 +41,8 @@ _HELP = {
 
 
 class _Collector:
-    def __init__(self, board: Board) -> None:
-        self._board = board
+    def __init__(self, run_status: RunStatus) -> None:
+        self._run_status = run_status
         self._core = require("prometheus_client.core", "metrics")
 
     def collect(self) -> list[Any]:
@@ -57,13 +57,13 @@ class _Collector:
 
         self._channels(add)
         self._sinks(add)
-        for actor, process in dict(self._board.processes).items():
+        for actor, process in dict(self._run_status.processes).items():
             add("Gauge", "memory_bytes", "Resident memory.", process.memory_bytes, actor=actor)
             add("Counter", "cpu_seconds", "Processor time.", process.cpu_s, actor=actor)
         return [*families.values(), self._latency()]
 
     def _channels(self, add: Any) -> None:
-        for channel, entry in self._board.channels.items():
+        for channel, entry in self._run_status.channels.items():
             status, at = entry.status, {"channel": channel}
             add("Gauge", "channel_up", "1 while it runs.", status.state == "running", **at)
             add("Counter", "channel_restarts", "Restarts of its actor.", entry.restarts, **at)
@@ -80,13 +80,13 @@ class _Collector:
                 add("Gauge", "books", "Outright books.", count, **at, state=state)
 
     def _sinks(self, add: Any) -> None:
-        for sink, entry in self._board.sinks.items():
-            totals = self._board.sink(sink)
+        for sink, entry in self._run_status.sinks.items():
+            totals = self._run_status.sink(sink)
             add("Gauge", "sink_up", "1 while it runs.", totals.pop("state") == "running", sink=sink)
             del totals["dropped"], totals["queued"]
             for name, count in totals.items():
                 add("Counter", f"sink_{name}", f"The sink's {name}.", count, sink=sink)
-            for channel, outlet in self._board.outlets(sink).items():
+            for channel, outlet in self._run_status.outlets(sink).items():
                 at = {"channel": channel, "sink": sink}
                 dropped = outlet.dropped + entry.dropped_earlier[channel]
                 add("Counter", "dropped_events", "Dropped from a full queue.", dropped, **at)
@@ -101,7 +101,7 @@ class _Collector:
             "From a live packet's arrival until its batch is written inline and queued.",
             labels=["channel"],
         )
-        for channel, entry in self._board.channels.items():
+        for channel, entry in self._run_status.channels.items():
             status = entry.status
             if below := list(accumulate(status.latency)):
                 buckets = [(repr(2**n / 1e9), below[n]) for n in _BUCKETS] + [("+Inf", below[-1])]
@@ -109,34 +109,34 @@ class _Collector:
         return family
 
 
-def unhealthy(board: Board) -> list[str]:
-    if board.failure is not None:
+def unhealthy(run_status: RunStatus) -> list[str]:
+    if run_status.failure is not None:
         return ["the run has failed"]
     long_ago = time.monotonic() - STUCK_S
-    if board.started is not None and board.updated < long_ago:
+    if run_status.started is not None and run_status.updated < long_ago:
         return ["the main loop is stuck"]
     return [
         f"channel {channel} is stuck"
-        for channel, entry in board.channels.items()
+        for channel, entry in run_status.channels.items()
         if entry.status.state == "running" and entry.heard < long_ago
     ]
 
 
-def unready(board: Board) -> list[str]:
-    reasons = unhealthy(board) + (["the run is stopping"] if board.stopped else [])
-    for channel, entry in board.channels.items():
+def unready(run_status: RunStatus) -> list[str]:
+    reasons = unhealthy(run_status) + (["the run is stopping"] if run_status.stopped else [])
+    for channel, entry in run_status.channels.items():
         if entry.status.state not in ("running", "done"):
             reasons.append(f"channel {channel} is {entry.status.state}")
-    for sink in board.sinks:
-        if (state := board.sink(sink)["state"]) not in ("running", "closed"):
+    for sink in run_status.sinks:
+        if (state := run_status.sink(sink)["state"]) not in ("running", "closed"):
             reasons.append(f"sink {sink} is {state}")
     return reasons
 
 
 @contextmanager
-def serve(spec: MetricsSpec, board: Board) -> Iterator[None]:
+def serve(spec: MetricsSpec, run_status: RunStatus) -> Iterator[None]:
     prometheus = require("prometheus_client", "metrics")
-    collector = _Collector(board)
+    collector = _Collector(run_status)
 
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
@@ -147,7 +147,7 @@ def serve(spec: MetricsSpec, board: Board) -> Iterator[None]:
                 code, body = 200, prometheus.generate_latest(collector)
                 kind = "text/plain; version=0.0.4; charset=utf-8"
             elif route in ("/healthz", "/readyz"):
-                reasons = unhealthy(board) if route == "/healthz" else unready(board)
+                reasons = unhealthy(run_status) if route == "/healthz" else unready(run_status)
                 code, body = 503 if reasons else 200, ("\n".join(reasons or ["ok"]) + "\n").encode()
             else:
                 code, body = 404, b"the routes are /metrics, /healthz and /readyz\n"
@@ -174,8 +174,8 @@ def serve(spec: MetricsSpec, board: Board) -> Iterator[None]:
     with server:
         threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
         host = f"[{spec.host}]" if ":" in spec.host else spec.host
-        board.metrics_url = f"http://{host}:{server.server_address[1]}/metrics"
-        log.info("metrics are at %s", board.metrics_url)
+        run_status.metrics_url = f"http://{host}:{server.server_address[1]}/metrics"
+        log.info("metrics are at %s", run_status.metrics_url)
         try:
             yield
         finally:

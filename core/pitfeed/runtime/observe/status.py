@@ -111,8 +111,8 @@ def _total(parts: Iterable[dict[str, int]]) -> dict[str, int]:
     return dict(total)
 
 
-class Board:
-    """The latest news of every channel and sink. The report and the metrics are read from it."""
+class RunStatus:
+    """The latest status of every channel and sink. The report and the metrics are read from it."""
 
     def __init__(self, channels: Iterable[int], sinks: Iterable[str]) -> None:
         self.channels = {channel: ChannelEntry() for channel in channels}

@@ -25,7 +25,7 @@ from pitfeed.runtime.channel import Channel
 from pitfeed.runtime.channel_host import LONGEST_WAIT_NS, ChannelHost
 from pitfeed.runtime.delivery.messages import EPOCH_BITS, Delivery, LinkLost, Receipt, Reply
 from pitfeed.runtime.delivery.outlet import InlineOutlet, Outlet, QueuedOutlet
-from pitfeed.runtime.delivery.sink_host import Memory, SinkHost
+from pitfeed.runtime.delivery.sink_host import SinkHistory, SinkHost
 from pitfeed.runtime.observe.logs import Collector, describe, traceback_of
 from pitfeed.runtime.observe.status import ChannelStatus, Process, memory_bytes
 from pitfeed.runtime.plan import SinkPlan, load_schemas
@@ -156,13 +156,15 @@ class ChannelActor(_Actor):
 
         return self._answer(self._worker.submit(work).result)
 
-    def attach(self, sink: SinkPlan, epoch: int, position: int, memory: Memory | None) -> Answer:
-        """Add a sink. With `memory`, an inline one continues an output instead of starting it."""
+    def attach(
+        self, sink: SinkPlan, epoch: int, position: int, history: SinkHistory | None
+    ) -> Answer:
+        """Add a sink. With `history`, an inline one continues an output instead of starting it."""
 
         def work() -> None:
             channel = self._channel
             if sink.home == "channel":
-                host = self._inline[sink.name] = SinkHost(sink, self._registry, memory)
+                host = self._inline[sink.name] = SinkHost(sink, self._registry, history)
                 self._outlets[sink.name] = InlineOutlet(sink, channel.id, host, epoch, position)
             else:
                 live = channel.transport.live
@@ -250,10 +252,10 @@ class ChannelActor(_Actor):
 
 
 class SinkActor(_Actor):
-    def open(self, plan: SinkPlan, memory: Memory | None) -> Answer:
+    def open(self, plan: SinkPlan, history: SinkHistory | None) -> Answer:
         def work() -> None:
             _pin(plan.spec.actor.cores)
-            self._host = SinkHost(plan, Registry.load(), memory)
+            self._host = SinkHost(plan, Registry.load(), history)
 
         return self._answer(work)
 

@@ -15,10 +15,10 @@ from pitfeed.runtime.on_ray.embedded import embedded_ray, restrained
 if TYPE_CHECKING:
     from pitfeed.plugin.registry import Registry
     from pitfeed.runtime.control import Control
-    from pitfeed.runtime.plan import Plan
+    from pitfeed.runtime.plan import RunPlan
 
 
-def run_on_ray(plan: Plan, registry: Registry, control: Control) -> None:
+def run_on_ray(plan: RunPlan, registry: Registry, control: Control) -> None:
     with _cluster(plan.pipeline.runtime.address) as foreign:
         # These import Ray, which must come after the embedded settings.
         from pitfeed.runtime.on_ray.placement import check_cluster
@@ -41,7 +41,7 @@ def _cluster(address: str | None) -> Iterator[bool]:
 
         with restrained():
             try:
-                _knock(address)
+                _check_reachable(address)
                 ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
             except Exception as error:
                 raise PitfeedError(f"cannot join the Ray cluster at {address}: {error}") from error
@@ -51,7 +51,7 @@ def _cluster(address: str | None) -> Iterator[bool]:
                 ray.shutdown()
 
 
-def _knock(address: str) -> None:
+def _check_reachable(address: str) -> None:
     """Ray tries for minutes, without a word, to reach a cluster that is not there."""
     host, _, port = address.rpartition(":")
     if port.isdecimal() and "://" not in host:

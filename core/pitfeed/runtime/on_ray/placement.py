@@ -17,7 +17,7 @@ from pitfeed.runtime.on_ray.actors import node_name
 
 if TYPE_CHECKING:
     from pitfeed.runtime.control import Control
-    from pitfeed.runtime.plan import Plan
+    from pitfeed.runtime.plan import RunPlan
 
 Stage = tuple[str, str]
 Findings = dict[Stage, tuple[bool, str]]
@@ -59,7 +59,7 @@ class _Need(NamedTuple):
         return {**self.spec.resources, **({"CPU": self.spec.cpus} if self.spec.cpus else {})}
 
 
-def check_cluster(plan: Plan, control: Control, compare_plugins: bool) -> None:
+def check_cluster(plan: RunPlan, control: Control, compare_plugins: bool) -> None:
     """Raise an `InputError` that lists, by node, all that keeps the pipeline from running."""
     nodes = [_Node.of(entry) for entry in ray.nodes() if entry["Alive"]]
     needs, faults = _needs(plan), []
@@ -82,7 +82,7 @@ def check_cluster(plan: Plan, control: Control, compare_plugins: bool) -> None:
         raise InputError("\n".join(dict.fromkeys(faults)))
 
 
-def _needs(plan: Plan) -> list[_Need]:
+def _needs(plan: RunPlan) -> list[_Need]:
     needs = []
     for channel in plan.pipeline.channels:
         names = ("transport", "arbiter", "decoder", "recovery", "book_builder")
@@ -144,7 +144,7 @@ def _make_probe() -> Callable[[list[Stage]], Findings]:
 
 
 def _differences(
-    plan: Plan, control: Control, nodes: list[_Node], stages: dict[str, set[Stage]]
+    plan: RunPlan, control: Control, nodes: list[_Node], stages: dict[str, set[Stage]]
 ) -> list[str]:
     probe = _make_probe()
     calls = {

@@ -13,12 +13,17 @@ from ray.exceptions import RayActorError, RayError
 from pitfeed.errors import InputError, PitfeedError
 from pitfeed.runtime.control import LAST_CHANCE_S
 from pitfeed.runtime.observe.logs import describe
-from pitfeed.runtime.on_ray.members import Crew, DriverSinkMember, Member, Script
+from pitfeed.runtime.on_ray.supervised import (
+    Script,
+    Supervised,
+    SupervisedDriverSink,
+    SupervisedRun,
+)
 
 if TYPE_CHECKING:
     from pitfeed.plugin.registry import Registry
     from pitfeed.runtime.control import Control
-    from pitfeed.runtime.plan import Plan
+    from pitfeed.runtime.plan import RunPlan
 
 FIRST_BACKOFF_S, LONGEST_BACKOFF_S = 0.25, 30
 HEALTHY_S = 60
@@ -59,26 +64,26 @@ class _Stopped(Exception):
     """The run was stopped before any data flowed."""
 
 
-def supervise(plan: Plan, registry: Registry, control: Control) -> None:
-    crew = Crew(plan, registry, control)
+def supervise(plan: RunPlan, registry: Registry, control: Control) -> None:
+    run = SupervisedRun(plan, registry, control)
     try:
         with suppress(_Stopped):
-            _start(crew)
-            _watch(crew)
+            _start(run)
+            _watch(run)
     finally:
-        control.board.ended = time.monotonic()
-        closing = [each.close() for each in crew.members if isinstance(each, DriverSinkMember)]
-        for member in crew.members:
+        control.run_status.ended = time.monotonic()
+        closing = [each.close() for each in run.members if isinstance(each, SupervisedDriverSink)]
+        for member in run.members:
             member.kill()
         wait(closing, LAST_CHANCE_S)
 
 
-def _drive(crew: Crew, running: list[_Running], enough: Callable[[], bool]) -> None:
+def _drive(run: SupervisedRun, running: list[_Running], enough: Callable[[], bool]) -> None:
     while True:
         for each in running:
             each.advance()
         running = [each for each in running if not each.done]
-        crew.control.tick()
+        run.control.tick()
         if not running or enough():
             return
         pause = max(0, min(0.05, min(each.deadline for each in running) - time.monotonic()))
@@ -88,34 +93,34 @@ def _drive(crew: Crew, running: list[_Running], enough: Callable[[], bool]) -> N
             time.sleep(pause)
 
 
-def _start(crew: Crew) -> None:
+def _start(run: SupervisedRun) -> None:
     """Channels open before sinks, so that a bad input truncates no output."""
 
-    def phase(steps: Iterable[tuple[Member, Script]]) -> None:
+    def phase(steps: Iterable[tuple[Supervised, Script]]) -> None:
         faults: list[PitfeedError] = []
-        _drive(crew, [_Running(_noting(*step, faults)) for step in steps], crew.control.stopping)
+        _drive(run, [_Running(_noting(*step, faults)) for step in steps], run.control.stopping)
         if faults:
             kind = InputError if all(isinstance(f, InputError) for f in faults) else PitfeedError
             raise kind("\n".join(sorted(map(str, faults))))
-        if crew.control.stopping():
+        if run.control.stopping():
             raise _Stopped
 
-    channels = crew.channels.values()
-    phase((member, member.spawn()) for member in crew.members)
+    channels = run.channels.values()
+    phase((member, member.spawn()) for member in run.members)
     phase((member, member.open()) for member in channels)
-    phase((member, member.begin(first=True)) for member in crew.sinks.values())
-    for sink in crew.plan.sinks:
+    phase((member, member.begin(first=True)) for member in run.sinks.values())
+    for sink in run.plan.sinks:
         # On each node, one instance of an inline sink starts the output and the others join it.
-        members = [crew.channels[channel] for channel in sink.channels]
+        members = [run.channels[channel] for channel in sink.channels]
         leaders = {member.node: member for member in members}.values()
         for leader in leaders if sink.home == "channel" else ():
             phase([(leader, leader.attach(sink, first=True))])
         rest = [member for member in members if sink.home != "channel" or member not in leaders]
         phase((member, member.attach(sink, first=False)) for member in rest)
-    crew.board.started = time.monotonic()
+    run.status.started = time.monotonic()
 
 
-def _noting(member: Member, script: Script, faults: list[PitfeedError]) -> Script:
+def _noting(member: Supervised, script: Script, faults: list[PitfeedError]) -> Script:
     try:
         yield from script
     except (PitfeedError, RayError, TimeoutError) as error:
@@ -138,26 +143,26 @@ def _cause(error: Exception) -> str:
     return str(error) if isinstance(error, TimeoutError) else describe(error)
 
 
-def _watch(crew: Crew) -> None:
-    running = {member: _Running(_keep_alive(member)) for member in crew.members}
+def _watch(run: SupervisedRun) -> None:
+    running = {member: _Running(_keep_alive(member)) for member in run.members}
 
     def enough() -> bool:
         for member, script in running.items():
-            if member.futile and not script.done:
+            if member.restart_unneeded and not script.done:
                 member.log.warning("the run stopped while it was down")
                 member.kill()
                 member.finished = script.done = True
-        waiting = [member for member in crew.members if not member.finished]
-        if waiting and crew.control.overdue(LAST_CHANCE_S):
-            crew.board.fail(PitfeedError(f"{waiting[0].label} did not stop: see `stop_timeout_s`"))
+        waiting = [member for member in run.members if not member.finished]
+        if waiting and run.control.overdue(LAST_CHANCE_S):
+            run.status.fail(PitfeedError(f"{waiting[0].label} did not stop: see `stop_timeout_s`"))
             return True
         return not waiting
 
-    _drive(crew, list(running.values()), enough)
+    _drive(run, list(running.values()), enough)
 
 
-def _keep_alive(member: Member) -> Script:
-    runtime = member.crew.plan.pipeline.runtime
+def _keep_alive(member: Supervised) -> Script:
+    runtime = member.run.plan.pipeline.runtime
     script, deaths = member.start(), 0
     while True:
         since = float("inf")
@@ -175,7 +180,7 @@ def _keep_alive(member: Member) -> Script:
         if not member.died():
             return
         deaths = 1 if time.monotonic() - since > HEALTHY_S else deaths + 1
-        if deaths > runtime.max_restarts and not member.patient:
+        if deaths > runtime.max_restarts and not member.always_restarted:
             failure = PitfeedError(f"{member.label} failed after {deaths - 1} restarts: {cause}")
             member.give_up(failure)
             return

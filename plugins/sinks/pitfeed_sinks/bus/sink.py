@@ -73,7 +73,7 @@ class ZeromqSink(pitfeed.Sink):
             topic = wire.topic(type, channel)
             while events := list(islice(run, MAX_EVENTS_IN_UPDATE)):
                 if self._resumed:
-                    events = [self._vouch(event) for event in events]
+                    events = [self._stale_unless_restated(event) for event in events]
                 for event in events:
                     self._state.apply(event)
                 self._serial += 1
@@ -97,7 +97,7 @@ class ZeromqSink(pitfeed.Sink):
     def counters(self) -> dict[str, int]:
         return {"updates": self._serial, "snapshots": self._snapshots}
 
-    def _vouch(self, event: pitfeed.AnyEvent) -> pitfeed.AnyEvent:
+    def _stale_unless_restated(self, event: pitfeed.AnyEvent) -> pitfeed.AnyEvent:
         """After a restart, earlier orders are unknown here until their book is restated."""
         if isinstance(event, pitfeed.Order):
             key = event.channel, event.security_id

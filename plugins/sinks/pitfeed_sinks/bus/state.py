@@ -76,7 +76,7 @@ class State:
                         last=last.last and order is resting[-1],
                     )
 
-    def doubt(self) -> list[AnyEvent]:
+    def mark_stale(self) -> list[AnyEvent]:
         """Make every book stale, and return the events that say so."""
         events: list[AnyEvent] = []
         for listing in self.listings.values():

@@ -181,7 +181,7 @@ class Subscriber:
         self.caught_up = False
         self.losses += 1
         self._ask()
-        return [_health("bus_loss", why), *self._state.doubt()]
+        return [_health("bus_loss", why), *self._state.mark_stale()]
 
     def _catch_up(self, snapshot: wire.Snapshot) -> list[pitfeed.AnyEvent]:
         numbers = self._subscribed(snapshot.numbers)

@@ -17,7 +17,7 @@ import ray
 from msgspec.structs import replace
 
 from pitfeed.runtime.delivery.messages import Receipt
-from pitfeed.runtime.delivery.sink_host import Memory, SinkHost
+from pitfeed.runtime.delivery.sink_host import SinkHistory, SinkHost
 from pitfeed.runtime.observe import logs
 from pitfeed.runtime.observe.status import ChannelStatus, OutletStatus, SinkStatus
 from pitfeed.runtime.on_ray.actors import STATUS_INTERVAL_S, ChannelActor, RelayActor, SinkActor
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from pitfeed.pipeline.model import ChannelSpec
     from pitfeed.plugin.registry import Registry
     from pitfeed.runtime.control import Control
-    from pitfeed.runtime.plan import Plan, SinkPlan
+    from pitfeed.runtime.plan import RunPlan, SinkPlan
 
 log = logging.getLogger("pitfeed")
 
@@ -41,27 +41,32 @@ SILENCE_S = 20
 """A channel's actor that does not answer for this long is taken for dead."""
 
 
-class Crew:
-    """What the members of one run share."""
+class SupervisedRun:
+    """A run's supervised channels and sinks, and what they share."""
 
-    def __init__(self, plan: Plan, registry: Registry, control: Control) -> None:
-        self.plan, self.registry, self.control, self.board = plan, registry, control, control.board
-        self.channels = {spec.id: ChannelMember(self, spec) for spec in plan.pipeline.channels}
+    def __init__(self, plan: RunPlan, registry: Registry, control: Control) -> None:
+        self.plan, self.registry, self.control = plan, registry, control
+        self.status = control.run_status
+        self.channels = {spec.id: SupervisedChannel(self, spec) for spec in plan.pipeline.channels}
         self.sinks = {
-            sink.name: (DriverSinkMember if sink.home == "driver" else SinkMember)(self, sink)
+            sink.name: (SupervisedDriverSink if sink.home == "driver" else SupervisedSink)(
+                self, sink
+            )
             for sink in plan.sinks
             if sink.home != "channel"
         }
-        self.members: list[Member] = [*self.channels.values(), *self.sinks.values()]
+        self.members: list[Supervised] = [*self.channels.values(), *self.sinks.values()]
 
 
-class Member(ABC):
+class Supervised(ABC):
     actor_class: type
-    patient = False
+    always_restarted = False
     """It is restarted however often it dies."""
 
-    def __init__(self, crew: Crew, label: str, where: dict[str, Any], options: dict[str, Any]):
-        self.crew, self.label, self._where, self._options = crew, label, where, options
+    def __init__(
+        self, run: SupervisedRun, label: str, where: dict[str, Any], options: dict[str, Any]
+    ):
+        self.run, self.label, self._where, self._options = run, label, where, options
         self.log = logging.LoggerAdapter(log, where)
         self.actor: Any = None
         self.node: str | None = None
@@ -77,9 +82,9 @@ class Member(ABC):
 
     def call(self, method: str, *arguments: Any, limit_s: float | None = None) -> Script:
         future = getattr(self.actor, method).remote(*arguments).future()
-        answer = yield future, limit_s or self.crew.plan.pipeline.runtime.start_timeout_s
+        answer = yield future, limit_s or self.run.plan.pipeline.runtime.start_timeout_s
         self.node = answer.process.node
-        self.crew.board.processes[self.label] = answer.process
+        self.run.status.processes[self.label] = answer.process
         logs.relay(answer.records, self._where)
         if answer.failure is not None:
             raise answer.failure
@@ -101,11 +106,11 @@ class Member(ABC):
     def _back_off(self, seconds: float) -> Script:
         until = time.monotonic() + seconds
         yield None, 0.05
-        while time.monotonic() < until and not self.crew.control.stopping():
+        while time.monotonic() < until and not self.run.control.stopping():
             yield None, 0.05
 
     @property
-    def futile(self) -> bool:
+    def restart_unneeded(self) -> bool:
         """It is down, and the run no longer needs it back."""
         return False
 
@@ -121,21 +126,21 @@ class Member(ABC):
     def give_up(self, failure: Exception) -> None: ...
 
 
-class ChannelMember(Member):
+class SupervisedChannel(Supervised):
     actor_class = ChannelActor
 
-    def __init__(self, crew: Crew, spec: ChannelSpec) -> None:
+    def __init__(self, run: SupervisedRun, spec: ChannelSpec) -> None:
         where = {"channel": spec.id}
-        super().__init__(crew, f"channel {spec.id}", where, actor_options(spec.actor))
-        self.spec, self.entry = spec, crew.board.channels[spec.id]
-        self.patient = spec.id in crew.plan.live
-        self.sinks = crew.plan.sinks_of(spec.id)
+        super().__init__(run, f"channel {spec.id}", where, actor_options(spec.actor))
+        self.spec, self.entry = spec, run.status.channels[spec.id]
+        self.always_restarted = spec.id in run.plan.live
+        self.sinks = run.plan.sinks_of(spec.id)
         self.epoch = 0
-        self._memories = {sink.name: Memory({}, {}) for sink in self.sinks}
+        self._histories = {sink.name: SinkHistory({}, {}) for sink in self.sinks}
         self._linked: dict[str, Any] = {}
 
     def open(self) -> Script:
-        yield from self.call("open", self.spec, self.crew.plan.pipeline.schema)
+        yield from self.call("open", self.spec, self.run.plan.pipeline.schema)
 
     def attach(self, sink: SinkPlan, first: bool) -> Script:
         plan = sink.portable()
@@ -143,16 +148,16 @@ class ChannelMember(Member):
             own = (self.spec.id,)
             plan = replace(plan, channels=own, unrepeatable=sink.unrepeatable.intersection(own))
         outlet = self.entry.status.outlets.get(sink.name, OutletStatus())
-        position = 0 if self.patient else outlet.position
-        memory = None if first else self._memories[sink.name]
-        yield from self.call("attach", plan, self.epoch, position, memory)
+        position = 0 if self.always_restarted else outlet.position
+        history = None if first else self._histories[sink.name]
+        yield from self.call("attach", plan, self.epoch, position, history)
 
     def start(self) -> Script:
         self._linked = {}
         yield from self.call("start", self._new_links())
 
     def _new_links(self) -> dict[str, Any]:
-        members = [self.crew.sinks[sink.name] for sink in self.sinks if sink.home != "channel"]
+        members = [self.run.sinks[sink.name] for sink in self.sinks if sink.home != "channel"]
         new = {
             member.plan.name: member.actor
             for member in members
@@ -165,32 +170,32 @@ class ChannelMember(Member):
         yield from self._back_off(backoff_s)
         yield from self.spawn()
         yield from self.open()
-        self.sinks = [s for s in self.sinks if not self.crew.board.sinks[s.name].drained]
+        self.sinks = [s for s in self.sinks if not self.run.status.sinks[s.name].drained]
         for sink in self.sinks:
             yield from self.attach(sink, first=False)
         yield from self.start()
 
     def watch(self) -> Script:
         while True:
-            stop = self.crew.control.stopping()
+            stop = self.run.control.stopping()
             statuses = yield from self.call("poll", self._new_links(), stop, limit_s=SILENCE_S)
             for status in statuses:
                 self._learn(status)
 
     def _learn(self, status: ChannelStatus) -> None:
-        board = self.crew.board
+        run_status = self.run.status
         self.entry.status, self.entry.heard = status, time.monotonic()
         self.finished = status.state in ("done", "failed")
         if status.failure is not None:
-            board.fail(type(status.failure)(f"{self.label}: {status.failure}"))
+            run_status.fail(type(status.failure)(f"{self.label}: {status.failure}"))
         for name, inline in status.inline.items():
-            self._memories[name].learn(inline)
-            board.fail(inline.failure)
+            self._histories[name].learn(inline)
+            run_status.fail(inline.failure)
 
     def died(self) -> bool:
-        status, board = self.entry.status, self.crew.board
+        status, run_status = self.entry.status, self.run.status
         settled = all(
-            outlet.settled or board.sinks[name].status.state == "closed"
+            outlet.settled or run_status.sinks[name].status.state == "closed"
             for name, outlet in status.outlets.items()
         )
         if self.finished and settled:
@@ -199,15 +204,15 @@ class ChannelMember(Member):
         self.epoch += 1
         self.entry.restarts += 1
         for name, outlet in status.outlets.items():
-            board.sinks[name].dropped_earlier[self.spec.id] += outlet.dropped
-            board.sinks[name].earlier["restated"] += outlet.restated
+            run_status.sinks[name].dropped_earlier[self.spec.id] += outlet.dropped
+            run_status.sinks[name].earlier["restated"] += outlet.restated
         for name, inline in status.inline.items():
-            board.sinks[name].earlier.update(inline.counters)
-        if self.patient:
+            run_status.sinks[name].earlier.update(inline.counters)
+        if self.always_restarted:
             self.entry.earlier.update(status.counters)
         self.entry.status = ChannelStatus(
             "restarting",
-            {} if self.patient else status.counters,
+            {} if self.always_restarted else status.counters,
             dict.fromkeys(status.books, 0) | {"stale": sum(status.books.values())},
             status.seq,
             outlets={name: OutletStatus(each.position) for name, each in status.outlets.items()},
@@ -216,27 +221,27 @@ class ChannelMember(Member):
         return True
 
     def give_up(self, failure: Exception) -> None:
-        self.crew.board.fail(failure)
+        self.run.status.fail(failure)
         self.entry.status.state, self.finished = "failed", True
 
     @property
-    def futile(self) -> bool:
-        return self.entry.status.state == "restarting" and self.crew.control.stopping()
+    def restart_unneeded(self) -> bool:
+        return self.entry.status.state == "restarting" and self.run.control.stopping()
 
 
-class SinkMember(Member):
+class SupervisedSink(Supervised):
     actor_class: type = SinkActor
     _pause_s = STATUS_INTERVAL_S
 
-    def __init__(self, crew: Crew, plan: SinkPlan) -> None:
+    def __init__(self, run: SupervisedRun, plan: SinkPlan) -> None:
         options = actor_options(None if plan.home == "driver" else plan.spec.actor)
-        super().__init__(crew, f"sink {plan.name}", {"sink": plan.name}, options)
-        self.plan, self.entry = plan, crew.board.sinks[plan.name]
+        super().__init__(run, f"sink {plan.name}", {"sink": plan.name}, options)
+        self.plan, self.entry = plan, run.status.sinks[plan.name]
         self.open = self._cut_short = False
-        self._memory = Memory({}, {})
+        self._history = SinkHistory({}, {})
 
     def begin(self, first: bool) -> Script:
-        yield from self.call("open", self.plan, None if first else self._memory)
+        yield from self.call("open", self.plan, None if first else self._history)
         self.open = True
 
     def restart(self, backoff_s: float) -> Script:
@@ -246,8 +251,8 @@ class SinkMember(Member):
 
     def _orders(self) -> tuple[dict[int, int], dict[int, int] | None]:
         """Each channel's epoch and, once all have ended, its last number."""
-        channels = [self.crew.channels[channel] for channel in self.plan.channels]
-        outlets = self.crew.board.outlets(self.plan.name)
+        channels = [self.run.channels[channel] for channel in self.plan.channels]
+        outlets = self.run.status.outlets(self.plan.name)
         epochs, finals = {}, {}
         for member in channels:
             outlet = outlets.get(member.spec.id, OutletStatus())
@@ -260,8 +265,8 @@ class SinkMember(Member):
             if member.finished:
                 # What is acknowledged needs no waiting for, and its channel may be gone for good.
                 finals[member.spec.id] = 0 if outlet.settled else outlet.final or 0
-        if self.crew.control.overdue():
-            self.crew.control.abandon(self.plan.name)
+        if self.run.control.overdue():
+            self.run.control.abandon(self.plan.name)
             self._cut_short = True
             return epochs, {}
         return epochs, finals if len(finals) == len(channels) else None
@@ -272,8 +277,8 @@ class SinkMember(Member):
     def watch(self) -> Script:
         while True:
             status = self.entry.status = yield from self._poll()
-            self._memory.learn(status)
-            self.crew.board.fail(status.failure)
+            self._history.learn(status)
+            self.run.status.fail(status.failure)
             # A disabled or failed sink goes on discarding, so that no channel waits for it.
             if status.complete:
                 self.finished, self.entry.drained = True, not self._cut_short
@@ -284,7 +289,7 @@ class SinkMember(Member):
                 yield None, 0.02
 
     def _ending(self) -> bool:
-        return all(self.crew.channels[channel].finished for channel in self.plan.channels)
+        return all(self.run.channels[channel].finished for channel in self.plan.channels)
 
     def died(self) -> bool:
         self.open = False
@@ -299,27 +304,27 @@ class SinkMember(Member):
             self.log.error("disabled: %s", failure)
             self.entry.status.state = "disabled"
         else:
-            self.crew.board.fail(failure)
+            self.run.status.fail(failure)
             self.entry.status.state = "failed"
         self.open = True  # With no actor, which tells the channels to discard.
 
 
-class DriverSinkMember(SinkMember):
+class SupervisedDriverSink(SupervisedSink):
     """A sink in a thread of this process. Only its relay can die."""
 
     actor_class = RelayActor
     _pause_s = 0
 
-    def __init__(self, crew: Crew, plan: SinkPlan) -> None:
-        super().__init__(crew, plan)
+    def __init__(self, run: SupervisedRun, plan: SinkPlan) -> None:
+        super().__init__(run, plan)
         self._worker = Worker(self.label)
         self._host: SinkHost | None = None
         if plan.instance is not None:  # It is open already, so it is closed whatever happens.
-            self._host = SinkHost(plan, crew.registry)
+            self._host = SinkHost(plan, run.registry)
 
     def begin(self, first: bool) -> Script:
         if self._host is None:
-            self._host = yield self._worker.submit(SinkHost, self.plan, self.crew.registry), FOREVER
+            self._host = yield self._worker.submit(SinkHost, self.plan, self.run.registry), FOREVER
         self.open = True
 
     def _poll(self) -> Script:
