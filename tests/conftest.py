@@ -8,6 +8,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+RELEASED = Path(__file__).parent / "api" / "released"
+"""Samples that were published with a release. They are never edited."""
 
 
 def unavailable(reason):

@@ -13,6 +13,7 @@ from pitfeed import InputError, Secret
 from pitfeed.cli import main
 from pitfeed.pipeline.load import load
 from pitfeed.times import to_nanoseconds
+from tests.conftest import RELEASED
 from tests.pipeline.stages import LIVE, PROBE
 
 HEAD = "version: 1\ncme_config: config.xml\n"
@@ -20,16 +21,16 @@ ONE = HEAD + "channels: [{id: 310, transport: {kind: capture, paths: [demo.pcap]
 
 
 @pytest.fixture
-def designed(cme, folder, monkeypatch):
-    """The pipeline file of the design, as printed."""
+def released(cme, folder, monkeypatch):
+    """A pipeline file that was written for 0.1.0."""
     (folder / "config.xml").write_bytes((cme / "configs/futures-2016.xml").read_bytes())
     for name in ("REPLAY_PASSWORD", "MDP_ACCESS_KEY", "MDP_SECRET_KEY"):
         monkeypatch.setenv(name, "c2FtcGxlLXZhbHVlLTAx")
-    return re.search(r"```yaml\n(.*?)```", (cme.parent / "design.md").read_text(), re.DOTALL)[1]
+    return (RELEASED / "pipeline.yaml").read_text()
 
 
-def test_the_designs_file_is_valid_as_printed(designed, loaded, folder):
-    pipeline = loaded(designed)
+def test_a_released_file_is_still_valid(released, loaded, folder):
+    pipeline = loaded(released)
     udp, capture, conflated = pipeline.channels
     assert (udp.id, udp.transport.kind, udp.recovery.kind) == (310, "udp", "instrument_sequencing")
     assert udp.tcp_replay.options["password"] == Secret("c2FtcGxlLXZhbHVlLTAx")
@@ -43,15 +44,15 @@ def test_the_designs_file_is_valid_as_printed(designed, loaded, folder):
     assert pipeline.runtime.kind == "ray"
 
 
-def test_the_json_schema_takes_the_designs_file_and_no_misspelling(designed, capsys):
+def test_the_json_schema_takes_a_released_file_and_no_misspelling(released, capsys):
     assert main(["plugins", "--schema"]) == 0
     schema = json.loads(capsys.readouterr().out)
     jsonschema.Draft202012Validator.check_schema(schema)
     validator = jsonschema.Draft202012Validator(schema)
-    assert list(validator.iter_errors(YAML().load(designed))) == []
+    assert list(validator.iter_errors(YAML().load(released))) == []
     assert validator.is_valid(YAML().load(ONE + "sinks: [{kind: null}, summary]"))
     for right in ("interface", "parquet", "placement", "trade]", "password", "9232", "channels"):
-        assert not validator.is_valid(YAML().load(designed.replace(right, "x" + right))), right
+        assert not validator.is_valid(YAML().load(released.replace(right, "x" + right))), right
 
 
 def test_every_fault_is_listed_with_its_line_and_a_suggestion(faults):

@@ -10,6 +10,7 @@ from pitfeed.cli import main
 from pitfeed.plugin import hooks
 from pitfeed.plugin.registry import STAGES
 from pitfeed.testing import check_sink
+from tests.conftest import RELEASED
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 SIMULATED = {"id": 310, "transport": {"kind": "simulator", "packets": 100}}
@@ -35,9 +36,8 @@ def pipeline_file(*sinks):
     return "p.yaml"
 
 
-def test_the_designs_sink_works_exactly_as_printed(cme, install):
-    design = (cme.parent / "design.md").read_text()
-    install("tape", re.search(r"```python\n(.*?)```", design, re.DOTALL)[1])
+def test_a_released_sink_still_works_unchanged(cme, install):
+    install("tape", (RELEASED / "tape.py").read_text())
     capture = str(cme / "captures/ch340-2016-ab.pcap")
     assert main(["replay", capture, "--sink", "tape:tape.txt"]) == 0
     rows = [line.split() for line in Path("tape.txt").read_text().splitlines()]
