@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from pitfeed.sbe import Schemas, decode_packet
+from pitfeed.sbe import PACKET_HEADER, Schemas, decode_packet
 from pitfeed.simulator import TrueBook
 
 SCHEMAS = Schemas.builtin()
@@ -37,6 +37,10 @@ class Fold:
         self.statistics = defaultdict(dict)
         self.rpt_seq = defaultdict(int)
 
+    def apply_event(self, event):
+        for message in messages(bytes(PACKET_HEADER.size) + b"".join(event.messages)):
+            self.apply(message)
+
     def apply(self, message):
         fields, template = message.fields, message.template_id
         entries = fields.get("NoMDEntries", [])
@@ -45,7 +49,7 @@ class Fold:
                 self.rpt_seq[entry["SecurityID"]] += 1
                 assert entry["RptSeq"] == self.rpt_seq[entry["SecurityID"]]
         if is_definition(message):
-            self.definitions[fields["SecurityID"]] = fields
+            self.define(fields)
         elif template == 4:
             self.clear()
         elif template == 30:
@@ -73,6 +77,14 @@ class Fold:
                 key = e["MDEntryType"], e.get("OpenCloseSettlFlag")
                 self.statistics[e["SecurityID"]][key] = e.get("MDEntryPx"), e["MDEntrySize"]
 
+    def define(self, fields):
+        security_id = fields["SecurityID"]
+        if self.definitions.get(security_id, fields)["Symbol"] != fields["Symbol"]:
+            self.rpt_seq[security_id], self.statistics[security_id] = 0, {}
+        self.definitions[security_id] = fields
+        for kind in "01":
+            del self.levels[security_id][kind][fields["NoMDFeedTypes"][0]["MarketDepth"] :]
+
     def apply_status(self, fields):
         for security_id, definition in self.definitions.items():
             in_group = definition["SecurityGroup"] == fields["SecurityGroup"]
@@ -85,6 +97,10 @@ class Fold:
                     self.statistics[security_id] = {k: v for k, v in old if k[0] not in "2e478NO"}
 
     def apply_level(self, entry):
+        if entry["MDEntryType"] == "J":
+            self.levels[entry["SecurityID"]].clear()
+            self.orders[entry["SecurityID"]].clear()
+            return
         kind, action, row = entry["MDEntryType"], entry["MDUpdateAction"], entry["MDPriceLevel"] - 1
         rows = self.levels[entry["SecurityID"]][kind]
         level = entry["MDEntryPx"], entry["MDEntrySize"], entry["NumberOfOrders"]
@@ -95,11 +111,14 @@ class Fold:
             assert row <= len(rows)
             rows.insert(row, level)
             del rows[depth:]
+            prices = [each[0] for each in rows]
+            descending = (kind in "0Ex") != self.is_inverted(entry["SecurityID"])
+            assert prices == sorted(prices, reverse=descending), "out of price order"
         elif action == 1:
             assert rows[row][0] == level[0]
             rows[row] = level
         elif action == 2:
-            assert rows.pop(row)[0] == level[0]
+            assert rows.pop(row)[0] == level[0], "a Delete names another price"
         elif action == 3:
             rows.clear()
         elif action == 4:
@@ -127,9 +146,11 @@ class Fold:
         for fill in fills:
             self.unfilled.pop(0)[4].append((fill["OrderID"], fill["LastQty"]))
 
+    def is_inverted(self, security_id):
+        return bool(self.definitions[security_id]["NoInstAttrib"][0]["InstAttribValue"] >> 22 & 1)
+
     def book(self, security_id):
-        attributes = self.definitions[security_id]["NoInstAttrib"][0]["InstAttribValue"]
-        ascending = "0" if attributes >> 22 & 1 else "1"
+        ascending = "0" if self.is_inverted(security_id) else "1"
         orders = [
             sorted(
                 (order for kind, order in self.orders[security_id].values() if kind == side),

@@ -13,12 +13,23 @@ from tests.simulator.fold import END_OF_EVENT, SCHEMAS, Fold, is_definition, mes
 
 PROFILES = "futures", "brokertec", "ebs"
 UPHEAVALS = Faults(resets=(150,), renumbering_resets=(300,), restarts=(450,), cut_snapshots=0.05)
+RARE = Faults.parse(
+    [
+        *("new_week=500", "missed_definitions", "reused_id=200", "turnover=400", "padding=0.5"),
+        *(
+            f"{name}={packet}"
+            for name in ("depth_change", "book_reset", "crossed_book")
+            for packet in range(50, 600, 90)
+        ),
+    ],
+    packets=600,
+)
 runs = pytest.mark.parametrize(("profile", "seed"), [(p, s) for p in PROFILES for s in range(3)])
 
 
 @cache
-def run(profile, seed):
-    simulation = Simulation(seed=seed, profile=profile, packets=600, faults=UPHEAVALS, truth=True)
+def run(profile, seed, faults=UPHEAVALS):
+    simulation = Simulation(seed=seed, profile=profile, packets=600, faults=faults, truth=True)
     return simulation, list(simulation)
 
 
@@ -36,8 +47,9 @@ def fold_events(truth):
 
 
 @runs
-def test_every_book_equals_the_fold_at_every_end_of_event(profile, seed):
-    simulation, _ = run(profile, seed)
+@pytest.mark.parametrize("faults", [UPHEAVALS, RARE], ids=["upheavals", "rare"])
+def test_every_book_equals_the_fold_at_every_end_of_event(profile, seed, faults):
+    simulation, _ = run(profile, seed, faults)
     books = {}
     for (fold, packet), event in zip(
         fold_events(simulation.truth), simulation.truth.events, strict=True
@@ -163,7 +175,7 @@ def test_the_generic_encoder_gives_the_same_bytes(profile):
 
 
 @runs
-def test_a_whole_loop_holds_as_many_instruments_as_tag_911_says(profile, seed):
+def test_a_whole_loop_holds_as_many_instruments_as_tot_num_reports_says(profile, seed):
     simulation, datagrams = run(profile, seed)
     idle = simulation.scenario.channel * 100_000 + 6
     for loop in simulation.truth.loops:

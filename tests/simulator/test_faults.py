@@ -88,6 +88,9 @@ def test_a_seed_decides_every_byte_and_time():
         ("delay_ns", "needs a number"),
         ("outage=9-3", "cannot run from packet 9 to 3"),
         ("reset=501", "outside the run"),
+        ("new_template=9-3", "cannot run from packet 9 to 3"),
+        ("stable_loops=1", "takes no value"),
+        ("clock_step_ns=0", "must be 1 to"),
         ("dead=c", "unknown feed"),
     ],
 )

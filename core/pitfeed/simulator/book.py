@@ -58,6 +58,9 @@ class BookSide:
         self._levels[rank] = Level(price, self._levels[rank].size - by, len(queue))
         return order
 
+    def set_depth(self, depth: int) -> None:
+        self._depth, self._top = depth, None
+
     def first(self) -> RestingOrder | None:
         """The order that trades next."""
         return next(iter(self._queues[self._ranks[0]].values())) if self._ranks else None

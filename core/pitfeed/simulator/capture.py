@@ -36,7 +36,14 @@ def interleave(simulations: Sequence[Simulation]) -> Iterator[Addressed]:
     channels = [simulation.scenario.channel for simulation in simulations]
     if len(set(channels)) < len(channels):
         raise InputError(f"a channel is given twice among {channels}")
+    if len(simulations) > 1 and any(map(steps_clock, simulations)):
+        raise InputError("channels share the receiver's clock: step it with one channel alone")
     return merge(*map(_addressed, simulations), key=itemgetter(0))
+
+
+def steps_clock(simulation: Simulation) -> bool:
+    faults = simulation.scenario.faults
+    return bool(faults.clock_backs or faults.clock_forwards)
 
 
 def _addressed(simulation: Simulation) -> Iterator[Addressed]:

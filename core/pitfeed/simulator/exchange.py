@@ -7,20 +7,37 @@ from msgspec.structs import replace
 
 from pitfeed.simulator import definitions, snapshots, wire
 from pitfeed.simulator.levels import NEW
-from pitfeed.simulator.listing import ASK, BID, FAMILY, Listing, list_instruments, new_listing
+from pitfeed.simulator.listing import (
+    ASK,
+    BID,
+    DEPTHS,
+    FAMILY,
+    Listing,
+    list_instruments,
+    new_listing,
+)
 from pitfeed.simulator.matching import Matcher
 from pitfeed.simulator.publisher import Changes, Publisher
-from pitfeed.simulator.scenario import Scenario
-from pitfeed.simulator.truth import EventKind, ExchangeEvent, TrueBook, TrueTrade
+from pitfeed.simulator.scenario import DAY_NS, Scenario
+from pitfeed.simulator.truth import EventKind, ExchangeEvent, TrueBook, TrueDefinition, TrueTrade
 from pitfeed.simulator.wire import END_OF_EVENT, STATUSES
 
 _ORDERS_PER_OPENING_EVENT = 200
+_NEWCOMER_ORDERS = 4
 _SESSION_STATISTICS = (
     *("last_trade", "volume", "open", "indicative_open"),
     *("high", "low", "highest_bid", "lowest_offer"),
 )
 _RESET_STATISTICS = 4  # SecurityTradingEvent
 _SCHEDULE, _MARKET_EVENT = 0, 2  # HaltReason
+
+
+def _whole_book(listing: Listing) -> Changes:
+    changes = Changes()
+    changes.books[listing] = None
+    for side in BID, ASK:
+        changes.orders += [(listing, side, order, NEW) for order in listing.orders(side)]
+    return changes
 
 
 class Exchange:
@@ -34,15 +51,18 @@ class Exchange:
         self.now = scenario.start_ns
         """The last TransactTime. Move it forward to let time pass."""
         self.last_update_ns = 0
-        """Tag 779: when a definition last changed."""
+        """LastUpdateTime: when a definition last changed."""
         self._rng = Random(f"{scenario.seed}/{scenario.channel}/market")
         listings = list_instruments(scenario, self._rng)
         self.listings = {listing.security_id: listing for listing in listings}
         """By SecurityID. A deleted one stays until a restart, with `action` "delete"."""
+        self.expired: list[Listing] = []
+        """Deleted and out of `listings`, but still in the snapshot loops."""
         self._truth = truth
         self._matcher = Matcher(self._rng, scenario.plain)
         self._publisher = Publisher(scenario, self._rng, truth)
         self.layouts, self.trade_date = self._publisher.layouts, self._publisher.trade_date
+        self.mistakes = self._publisher.mistakes
         # Some instruments see their first order only after the opening.
         late = self._rng.random() < 0.5 and not scenario.plain
         self._asleep = listings[4::FAMILY] if late else []
@@ -54,6 +74,10 @@ class Exchange:
         self._last_trade: TrueTrade | None = None
         self._news_chance = 0.001 if scenario.plain else 0.05
         self._scatter_chance = 0.002 if scenario.plain else 0.06
+        for _ in range(scenario.idle_instruments):
+            self._list(traded=False)
+        for listing in self.listings.values():
+            listing.rpt_seq = scenario.first_number - 1
 
     def open(self) -> Iterator[ExchangeEvent]:
         """The start of the week: definitions, limits, settlements, the first orders."""
@@ -104,26 +128,80 @@ class Exchange:
         turn = self._definition_changes % 3
         self._definition_changes += 1
         if turn == 0:
-            listing = new_listing(self.scenario, self._listed, self._rng, midweek=True)
-            self._listed += 1
-            self.listings[listing.security_id] = listing
-            self._traded.append(listing)
+            listing = self._list()
             yield self._define(listing)
             yield self._announce([listing], "open")
         elif turn == 1:
             listing = self._pick()
             listing.action, listing.max_order_size = "modify", listing.max_order_size + 500
             yield self._define(listing)
-        else:
-            listing = self._rng.choice([each for each in self._traded[1:] if not each.triangle])
-            self._traded.remove(listing)
-            changes = Changes()
-            self._matcher.cancel_all(listing, BID, changes)
-            self._matcher.cancel_all(listing, ASK, changes)
-            yield from self._publish(changes)
-            yield self._announce([listing], "close")
-            listing.action, listing.active = "delete", False
+        elif leaver := self._stop_trading_one():
+            yield from self._delete(leaver)
+
+    def list_together(self, count: int) -> ExchangeEvent:
+        """Idle instruments that share one LastUpdateTime, each in a packet of its own."""
+        event = self._define(*(self._list(traded=False) for _ in range(count)))
+        event.scattered = True
+        return event
+
+    def change_depth(self) -> Iterator[ExchangeEvent]:
+        """The definition, and in the same event the levels that come into view."""
+        listing = self._pick()
+        # Implied prices are made from the best two levels.
+        depths = DEPTHS[1:] if listing.triangle else DEPTHS
+        listing.set_depth(self._rng.choice([each for each in depths if each != listing.depth]))
+        listing.action = "modify"
+        event, changes = self._define(listing), Changes()
+        changes.books[listing] = None
+        if levels := self._publisher.publish(self.now, changes):
+            event.messages = [self.definition(listing, 0), *levels.messages]
+        yield event
+
+    def reuse_id(self) -> Iterator[ExchangeEvent]:
+        if leaver := self._stop_trading_one():
+            yield from self._delete(leaver)
+            self._last_trade = None
+            listing = self._list(security_id=leaver.security_id)
             yield self._define(listing)
+            yield self._announce([listing], "open")
+
+    def expire(self) -> Iterator[ExchangeEvent]:
+        """An idle instrument takes the place of one that stays in the snapshot loops."""
+        if leaver := self._stop_trading_one():
+            yield from self._delete(leaver)
+            leaver.active, self._last_trade = True, None
+            self.expired.append(self.listings.pop(leaver.security_id))
+        yield self._define(self._list(traded=False))
+
+    def turn_over(self) -> Iterator[ExchangeEvent]:
+        """An expired instrument leaves the snapshot loops, and an idle one has its first orders."""
+        del self.expired[:1]
+        for listing in self._idle()[-1:]:
+            listing.target = _NEWCOMER_ORDERS
+            self._traded.append(listing)
+            changes = Changes()
+            self._matcher.seed(listing, listing.target, changes)
+            yield from self._publish(changes)
+            yield self._announce([listing], "open")
+
+    def reset_book(self) -> Iterator[ExchangeEvent]:
+        """Empty one instrument's books with an entry of type J, and send them again."""
+        listing = self._pick()
+        changes = _whole_book(listing)
+        changes.emptied.append(listing)
+        yield from self._publish(changes, "restate")
+
+    def cross_book(self) -> Iterator[ExchangeEvent]:
+        """In pre-open, a bid passes the best offer and is cancelled again."""
+        listing, changes = self._pick(), Changes()
+        yield self._announce([listing], "pre_open")
+        self._matcher.cross(listing, changes)
+        yield from self._publish(changes)
+        for _, side, order, _ in changes.orders:
+            cancel = Changes()
+            self._matcher.cancel(listing, side, order, cancel)
+            yield from self._publish(cancel)
+        yield self._announce([listing], "open")
 
     def reset(self) -> ExchangeEvent:
         """A channel reset. `resend` must follow."""
@@ -136,17 +214,14 @@ class Exchange:
     def resend(self, kind: EventKind = "resend") -> Iterator[ExchangeEvent]:
         """Each instrument's volume, books and limits."""
         for listing in self.current():
-            changes = Changes()
-            changes.books[listing] = None
+            changes = _whole_book(listing)
             changes.limits.append(listing)
             if "volume" in listing.statistics:
                 changes.statistics[listing, "volume"] = None
-            for side in BID, ASK:
-                changes.orders += [(listing, side, order, NEW) for order in listing.orders(side)]
             yield from self._publish(changes, kind)
 
     def restart(self) -> Iterator[ExchangeEvent]:
-        """A new week, or the move to the disaster-recovery site. Resting orders carry over."""
+        """As on the move to the disaster-recovery site. Resting orders carry over."""
         emptied = self._forget()
         self.listings = {listing.security_id: listing for listing in self.current()}
         for event in self._define_all():
@@ -154,6 +229,17 @@ class Exchange:
             yield event
         yield from self._announce_groups("open")
         yield from self.resend("restate")
+
+    def new_week(self) -> Iterator[ExchangeEvent]:
+        """A restart. A traded and an idle instrument are absent, with no word, and two are new."""
+        self.trade_date = self._publisher.trade_date = self.now // DAY_NS
+        for listing in filter(None, [self._stop_trading_one(), *self._idle()[:1]]):
+            listing.action, listing.status = "delete", "close"
+        for listing in self.listings.values():
+            listing.statistics.clear()
+        self._list()
+        self._list(traded=False)
+        return self.restart()
 
     def current(self) -> list[Listing]:
         """The instruments that have not been deleted."""
@@ -175,6 +261,39 @@ class Exchange:
     def _pick(self) -> Listing:
         return self._traded[int(len(self._traded) * self._rng.random() ** 1.7)]
 
+    def _idle(self) -> list[Listing]:
+        return [each for each in self.current() if not each.target]
+
+    def _list(self, traded: bool = True, security_id: int | None = None) -> Listing:
+        """A new instrument, still to be defined."""
+        listing = new_listing(self.scenario, self._listed, self._rng, midweek=True)
+        listing.security_id = security_id or listing.security_id
+        self._listed += 1
+        self.listings[listing.security_id] = listing
+        if traded:
+            self._traded.append(listing)
+        else:
+            listing.target = 0
+        return listing
+
+    def _stop_trading_one(self) -> Listing | None:
+        """One on which no other depends, if there is any."""
+        free = [each for each in self._traded[1:] if not each.triangle]
+        if not free:
+            return None
+        listing = self._rng.choice(free)
+        self._traded.remove(listing)
+        return listing
+
+    def _delete(self, listing: Listing) -> Iterator[ExchangeEvent]:
+        changes = Changes()
+        self._matcher.cancel_all(listing, BID, changes)
+        self._matcher.cancel_all(listing, ASK, changes)
+        yield from self._publish(changes)
+        yield self._announce([listing], "close")
+        listing.action, listing.active = "delete", False
+        yield self._define(listing)
+
     def _publish(self, changes: Changes, kind: EventKind = "market") -> Iterator[ExchangeEvent]:
         self.now += 1
         if event := self._publisher.publish(self.now, changes, kind):
@@ -182,6 +301,7 @@ class Exchange:
 
     def _forget(self) -> dict[int, TrueBook]:
         self._last_trade = None
+        self.expired.clear()
         for listing in self.listings.values():
             listing.forget_published()
         return dict.fromkeys(self.listings, TrueBook()) if self._truth else {}
@@ -191,13 +311,18 @@ class Exchange:
             listing.action = "add"
             yield self._define(listing)
 
-    def _define(self, listing: Listing) -> ExchangeEvent:
+    def _define(self, *listings: Listing) -> ExchangeEvent:
         self.now += 1
-        self.last_update_ns = listing.defined_ns = self.now
-        books = {}
-        if self._truth:
-            books[listing.security_id] = listing.book() if listing.active else TrueBook()
-        return ExchangeEvent(self.now, "definition", [self.definition(listing)], books)
+        event = ExchangeEvent(self.now, "definition", [], {})
+        for each in listings:
+            self.last_update_ns = each.defined_ns = self.now
+            event.messages.append(self.definition(each, END_OF_EVENT * (each is listings[-1])))
+            if self._truth:
+                event.books[each.security_id] = each.book() if each.active else TrueBook()
+                event.definitions.append(
+                    TrueDefinition(each.security_id, each.symbol, each.depth, each.inverted)
+                )
+        return event
 
     def _groups(self) -> dict[str, list[Listing]]:
         groups: dict[str, list[Listing]] = {}

@@ -1,4 +1,4 @@
-"""What goes wrong between the exchange and a receiver."""
+"""What goes wrong between the exchange and a receiver, and what is lawful but rare."""
 
 from collections.abc import Iterable
 from random import Random
@@ -24,10 +24,43 @@ _CHANCES = {
     "delay": 0.005,
     "cut_snapshots": 0.05,
     "loop_heartbeats": 0.03,
+    "loop_loss": 0.02,
+    "unknown_messages": 0.005,
+    "extra_messages": 0.02,
+    "padding": 1.0,
+    "misplaced_news": 0.02,
+    "misplaced_deletes": 0.02,
+    "missing_order_deletes": 0.02,
 }
-_AMOUNTS = ("burst_packets", "delay_ns", "lag_b_ns")
-_MOMENTS = {"reset": "resets", "renumbering_reset": "renumbering_resets", "restart": "restarts"}
-FAULT_NAMES = (*_CHANCES, *_AMOUNTS, "outage", "dead", *_MOMENTS, "random")
+_AMOUNTS = ("burst_packets", "delay_ns", "lag_b_ns", "clock_step_ns", "weekend_ns")
+_SWITCHES = ("flawed_loops", "stable_loops", "high_numbers")
+MOMENTS = {
+    "reset": "resets",
+    "renumbering_reset": "renumbering_resets",
+    "restart": "restarts",
+    "new_week": "new_weeks",
+    "missed_definitions": "missed_definitions",
+    "depth_change": "depth_changes",
+    "reused_id": "reused_ids",
+    "expiry": "expiries",
+    "turnover": "turnovers",
+    "book_reset": "book_resets",
+    "crossed_book": "crossed_books",
+    "clock_back": "clock_backs",
+    "clock_forward": "clock_forwards",
+}
+"""What can follow a given packet, with the field that lists those packets."""
+FAULT_NAMES = (
+    *_CHANCES, *_AMOUNTS, *_SWITCHES, "outage", "dead", "new_template", *MOMENTS, "random",
+)  # fmt: skip
+
+# What `Faults.random` draws from. Adding to these would change the mix of every seed.
+_RANDOM_CHANCES = (
+    *("loss", "loss_a", "loss_b", "loss_both", "burst", "duplication", "reordering", "delay"),
+    *("cut_snapshots", "loop_heartbeats"),
+)
+_RANDOM_MOMENTS = ("resets", "renumbering_resets", "restarts")
+_WEEK_NS = 7 * 86_400 * 10**9
 
 
 class Outage(msgspec.Struct, frozen=True):
@@ -43,7 +76,10 @@ class Outage(msgspec.Struct, frozen=True):
 
 
 class Faults(msgspec.Struct, frozen=True, kw_only=True):
-    """A float is a chance for each datagram. All but `dead_feeds` stop at `Scenario.packets`."""
+    """A float is a chance, for each datagram unless it says otherwise. Integers in a tuple are the
+    packets after which something happens. A fault stops at `Scenario.packets`, unless it is said
+    to last the whole run.
+    """
 
     loss: float = 0.0
     """On every feed, each by itself."""
@@ -72,9 +108,57 @@ class Faults(msgspec.Struct, frozen=True, kw_only=True):
     restarts: tuple[int, ...] = ()
     """After each of these packets the exchange falls silent, then starts as in a new week."""
     cut_snapshots: float = 0.0
-    """A snapshot's tag 369 names a packet inside an event that the snapshot leaves out."""
+    """A snapshot's LastMsgSeqNumProcessed lies inside an event that the snapshot leaves out."""
     loop_heartbeats: float = 0.0
     """A heartbeat with an arbitrary number comes in the middle of a loop."""
+
+    loop_loss: float = 0.0
+    """On every loop feed, each by itself, for the whole run."""
+    flawed_loops: bool = False
+    """Every loop of several instruments loses a packet of one of them, for the whole run."""
+    stable_loops: bool = False
+    """Every loop of the whole run lists its instruments in the same order."""
+    high_numbers: bool = False
+    """MsgSeqNum and RptSeq start just below 2**31, so the receiver joins late."""
+
+    unknown_messages: float = 0.0
+    """A message of any kind, on any feed, comes under template 98, which no schema has."""
+    new_templates: tuple[tuple[int, int], ...] = ()
+    """From the first packet to the last, so does every book update and snapshot."""
+    extra_messages: float = 0.0
+    """A message of template 99, which means nothing, comes beside a message."""
+    padding: float = 0.0
+    """A message has a newer version, with longer blocks and one more group, if there is room."""
+
+    misplaced_news: float = 0.0
+    """A New has the wrong MDPriceLevel, which leaves its side out of price order."""
+    misplaced_deletes: float = 0.0
+    """A Delete has the wrong MDPriceLevel, so it names another price than the one there."""
+    missing_order_deletes: float = 0.0
+    """An order within the depth leaves its price level, and its own delete is never sent."""
+
+    new_weeks: tuple[int, ...] = ()
+    """A restart after `weekend_ns`, with some instruments absent and some new."""
+    weekend_ns: int = 48 * 3600 * 10**9
+    missed_definitions: tuple[int, ...] = ()
+    """Idle instruments are listed with one LastUpdateTime, and A and B lose some of them."""
+    depth_changes: tuple[int, ...] = ()
+    """A definition gives an instrument another depth."""
+    reused_ids: tuple[int, ...] = ()
+    """An instrument is deleted, and another is listed under its SecurityID."""
+    expiries: tuple[int, ...] = ()
+    """An idle instrument takes a deleted one's place, which stays only in the snapshot loops."""
+    turnovers: tuple[int, ...] = ()
+    """An instrument that expired earlier leaves the snapshot loops just as another joins them."""
+    book_resets: tuple[int, ...] = ()
+    """An entry of type J empties one instrument's books, which are then sent again."""
+    crossed_books: tuple[int, ...] = ()
+    """An instrument goes into pre-open, and its book is crossed for one event."""
+
+    clock_backs: tuple[int, ...] = ()
+    """The receiver's clock, which gives the arrival times, steps back by `clock_step_ns`."""
+    clock_forwards: tuple[int, ...] = ()
+    clock_step_ns: int = 600 * 10**9
 
     def __post_init__(self) -> None:
         for name in _CHANCES:
@@ -82,14 +166,20 @@ class Faults(msgspec.Struct, frozen=True, kw_only=True):
                 raise InputError(f"{name} is a chance from 0 to 1, not {getattr(self, name)}")
         if self.burst_packets < 1 or self.delay_ns < 0 or self.lag_b_ns < 0:
             raise InputError("burst_packets must be positive, and a delay cannot be negative")
+        for name in "clock_step_ns", "weekend_ns":
+            if not 0 < getattr(self, name) <= _WEEK_NS:
+                raise InputError(f"{name} must be 1 to {_WEEK_NS:,}, not {getattr(self, name)}")
+        for first, last in self.new_templates:
+            if not 1 <= first <= last:
+                raise InputError(f"a new template cannot run from packet {first} to {last}")
 
     @classmethod
     def random(cls, seed: int, packets: int = 500) -> Self:
         """A mix drawn from the seed, for a run of this many packets."""
         rng = Random(f"{seed}/faults")
         values: dict[str, Any] = {
-            name: usual * rng.uniform(0.2, 2.5)
-            for name, usual in _CHANCES.items()
+            name: _CHANCES[name] * rng.uniform(0.2, 2.5)
+            for name in _RANDOM_CHANCES
             if rng.random() < 0.45
         }
         values["burst_packets"] = rng.choice((3, 20, 60))
@@ -103,7 +193,7 @@ class Faults(msgspec.Struct, frozen=True, kw_only=True):
             if rng.random() < 0.08:
                 first = rng.randint(1, packets)
                 outages.append(Outage(first, rng.randint(first, packets), (feed,)))
-        for name in _MOMENTS.values():
+        for name in _RANDOM_MOMENTS:
             if rng.random() < 0.12:
                 values[name] = (rng.randint(1, packets),)
         return cls(outages=tuple(outages), **values)
@@ -122,11 +212,16 @@ class Faults(msgspec.Struct, frozen=True, kw_only=True):
                     values[name] = float(value or _CHANCES[name])
                 elif name in _AMOUNTS:
                     values[name] = int(value)
-                elif name in _MOMENTS:
-                    values[_MOMENTS[name]] += (_within(int(value or middle), packets),)
+                elif name in _SWITCHES:
+                    if value:
+                        raise InputError(f"fault {name!r} takes no value")
+                    values[name] = True
+                elif name in MOMENTS:
+                    values[MOMENTS[name]] += (_within(int(value or middle), packets),)
                 elif name == "outage":
-                    first, _, last = (value or f"{middle}-{middle + 9}").partition("-")
-                    values["outages"] += (Outage(_within(int(first), packets), int(last or first)),)
+                    values["outages"] += (Outage(*_span(value, middle, packets)),)
+                elif name == "new_template":
+                    values["new_templates"] += (_span(value, middle, packets),)
                 elif name == "dead":
                     values["dead_feeds"] += (_udp_feed(value or "incremental_b"),)
                 elif text != "random":
@@ -135,6 +230,11 @@ class Faults(msgspec.Struct, frozen=True, kw_only=True):
             except ValueError:
                 raise InputError(f"fault {text!r} needs a number after '='") from None
         return cls(**values)
+
+
+def _span(text: str, middle: int, packets: int) -> tuple[int, int]:
+    first, _, last = (text or f"{middle}-{middle + 9}").partition("-")
+    return _within(int(first), packets), int(last or first)
 
 
 def _within(packet: int, packets: int) -> int:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 
 from pitfeed.simulator.network import Network
+from pitfeed.simulator.newer_schema import NewerSchema
+from pitfeed.simulator.scenario import Scenario
 from pitfeed.simulator.truth import ExchangeEvent, SentPacket, Truth
 from pitfeed.simulator.wire import MAX_MESSAGE, PACKET_HEADER
 
@@ -11,15 +13,16 @@ _SPACING_NS = 100
 
 
 class Incrementals:
-    def __init__(self, network: Network, truth: Truth | None, start_ns: int) -> None:
+    def __init__(self, scenario: Scenario, network: Network, truth: Truth | None) -> None:
         self.epoch = 0
-        self.seq = 0
+        self.seq = scenario.first_number - 1
         """The last packet sent."""
-        self.ts_send = start_ns
+        self.ts_send = scenario.start_ns
         self.on_event: list[Callable[[ExchangeEvent], object]] = []
         self.on_packet: list[Callable[[bytes], object]] = []
         self._network = network
         self._truth = truth
+        self._schema = NewerSchema(scenario, network, "incrementals")
         # The packet being filled.
         self._body = b""
         self._ready_ns = 0
@@ -28,12 +31,15 @@ class Incrementals:
     def add(self, event: ExchangeEvent) -> None:
         """The event's last packet stays open for another event until `flush`."""
         numbers: list[int] = []
-        for message in event.messages:
+        for original in event.messages:
+            message, unknown = self._schema.rewrite(original)
             if len(self._body) + len(message) > MAX_MESSAGE or (event.scattered and numbers):
                 self.flush()
             self._body += message
             self._ready_ns = event.ts_event + _MATCHING_NS
             self._kinds.add(event.kind)
+            if unknown:
+                self._kinds.add("unknown")
             numbers.append(self.seq + 1)
         event.epoch, event.first_seq, event.seq = self.epoch, numbers[0], numbers[-1]
         for listener in self.on_event:
@@ -59,7 +65,7 @@ class Incrementals:
         for listener in self.on_packet:
             listener(payload)
         if self._truth:
-            holds = "reset" in self._kinds, "definition" in self._kinds
+            holds = (kind in self._kinds for kind in ("reset", "definition", "unknown"))
             self._truth.packets.append(
                 SentPacket(self.epoch, self.seq, self.ts_send, payload, not delivered, *holds)
             )

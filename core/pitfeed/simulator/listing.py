@@ -15,6 +15,7 @@ from pitfeed.simulator.truth import RestingOrder, TrueBook
 BID, ASK, IMPLIED_BID, IMPLIED_ASK, BEST_BID, BEST_ASK = range(6)
 IMPLIED_DEPTH = 2
 TOP_ORDERS = 10
+DEPTHS = (1, 3, 5, 10)
 FAMILY = 6
 """Instruments come in families that share a group, the last of each with no activity."""
 MAX_RESTING = 60_000
@@ -73,9 +74,20 @@ class Listing:
     def implied_depth(self) -> int | None:
         return IMPLIED_DEPTH if self.triangle else None
 
-    def forget_published(self) -> None:
-        """As after a channel reset: the orders remain, and receivers know nothing of them."""
+    def set_depth(self, depth: int) -> None:
+        """Receivers drop the levels past it by themselves."""
+        self.depth = depth
+        for side in BID, ASK:
+            self.sides[side].set_depth(depth)
+            self.shown[side] = self.shown[side][:depth]
+
+    def forget_books(self) -> None:
+        """The orders remain, and receivers know nothing of them."""
         self.shown, self.shown_orders = [()] * 6, ((), ())
+
+    def forget_published(self) -> None:
+        """As after a channel reset."""
+        self.forget_books()
         self.rpt_seq, self.active = 0, False
         self.statistics = {k: v for k, v in self.statistics.items() if k == "volume"}
 
@@ -167,7 +179,7 @@ def new_listing(scenario: Scenario, number: int, rng: Random, midweek: bool = Fa
     security_id = scenario.channel % 20_000 * 100_000 + number + 1
     if midweek:
         role, group = 4, _group(scenario.channel, 0)
-    depth = rng.choice(((10,), (5, 10), (5, 10), (3,), (1, 3, 5, 10), (10,))[role])
+    depth = rng.choice(((10,), (5, 10), (5, 10), (3,), DEPTHS, (10,))[role])
     target = (48, 20, 10, 8, 4, 0)[role]
     suffix = f"{number}" if midweek else ""
     if scenario.profile == "futures":

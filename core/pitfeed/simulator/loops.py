@@ -8,6 +8,7 @@ from pitfeed.simulator.exchange import Exchange
 from pitfeed.simulator.incrementals import Incrementals
 from pitfeed.simulator.listing import Listing
 from pitfeed.simulator.network import Network
+from pitfeed.simulator.newer_schema import NewerSchema
 from pitfeed.simulator.truth import CutSnapshot, Truth, WholeLoop
 from pitfeed.simulator.wire import MAX_MESSAGE, PACKET_HEADER
 
@@ -37,6 +38,8 @@ class Loop:
         self._rng = Random(f"{scenario.seed}/{scenario.channel}/{feed.name}")
         self._of_definitions = feed in (Feed.DEFINITION_A, Feed.DEFINITION_B)
         self._of_orders = feed in (Feed.ORDER_SNAPSHOT_A, Feed.ORDER_SNAPSHOT_B)
+        self._schema = NewerSchema(scenario, network, feed.name)
+        self._lost_member: Listing | None = None
         self._members: set[Listing] = set()
         self._waiting: list[Listing] = []
         self._seq = self._start_ns = 0
@@ -72,19 +75,38 @@ class Loop:
             self._transmit(self._rng.choice((0, 1, self._seq)), self._market.layouts.heartbeat)
 
     def _eligible(self) -> list[Listing]:
-        listings = self._market.listings.values()
-        return [each for each in listings if each.active or self._of_definitions]
+        return [each for each in self._listed() if each.active or self._of_definitions]
+
+    def _listed(self) -> list[Listing]:
+        return [
+            *self._market.listings.values(),
+            *(() if self._of_definitions else self._market.expired),
+        ]
 
     def _begin(self) -> None:
         self._waiting = self._eligible()
-        self._rng.shuffle(self._waiting)
+        faults = self._scenario.faults
+        if not faults.stable_loops:
+            self._rng.shuffle(self._waiting)
+        if faults.flawed_loops:
+            # Never the same one twice running, so that two loops hold all there is.
+            others = [each for each in self._waiting if each is not self._lost_member]
+            self._lost_member = self._rng.choice(others) if len(self._waiting) > 1 else None
         self._members = set(self._waiting)
         self._seq, self._start_ns = 0, self.ts_send
 
     def _follow_changes(self) -> None:
-        """Newcomers join the end of the loop, so tag 911 changes on the way."""
+        """Newcomers join the end of the loop, so TotNumReports changes on the way.
+
+        If others leave at that moment it may hold, and the newcomers come anywhere.
+        """
         newcomers = [each for each in self._eligible() if each not in self._members]
-        self._waiting[:0] = newcomers
+        place = 0
+        if leavers := self._members.difference(self._listed()):
+            self._members -= leavers
+            self._waiting = [each for each in self._waiting if each not in leavers]
+            place = self._rng.randint(0, len(self._waiting))
+        self._waiting[place:place] = newcomers
         self._members.update(newcomers)
 
     def _end(self) -> None:
@@ -94,10 +116,22 @@ class Loop:
             self._truth.loops.append(WholeLoop(self.feed, self._start_ns, self.ts_send))
 
     def _send(self, listing: Listing, now: int) -> None:
+        messages = self._messages(listing, now)
+        lost = self._rng.randrange(len(messages)) if listing is self._lost_member else None
+        if lost is not None and self._of_orders:
+            lost = max(lost, 1)  # Nothing is recovered from the price snapshot that leads.
+        for number, message in enumerate(messages):
+            if number > 1 or number == lost:
+                self._flush()
+            if number == lost:
+                self._seq += 1
+            else:
+                self._add(self._schema.rewrite(message)[0])
+
+    def _messages(self, listing: Listing, now: int) -> list[bytes]:
         market, scenario, total = self._market, self._scenario, len(self._members)
         if self._of_definitions:
-            self._add(definitions.for_loop(listing, scenario.channel, total))
-            return
+            return [definitions.for_loop(listing, scenario.channel, total)]
         layouts = market.layouts
         drafts = [
             snapshots.by_price(
@@ -108,12 +142,9 @@ class Loop:
             drafts += snapshots.by_order(layouts, listing, scenario.chunk_orders)
         last_seq = self._incrementals.seq
         cut = self._network.faults_on and self._rng.random() < scenario.faults.cut_snapshots
-        if cut and listing.active:
+        if cut and listing.active and listing.action != "delete":
             last_seq = self._interrupt(listing, now)
-        for number, draft in enumerate(drafts):
-            if number > 1:
-                self._flush()
-            self._add(draft.seal(last_seq, total))
+        return [draft.seal(last_seq, total) for draft in drafts]
 
     def _interrupt(self, listing: Listing, now: int) -> int:
         """Let an event that spans packets overtake the snapshot. Return a packet inside it."""

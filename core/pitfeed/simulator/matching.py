@@ -42,8 +42,7 @@ class Matcher:
             )
         elif order := book.pick(self._rng):
             if draw < 0.8:
-                book.remove(order)
-                changes.orders.append((listing, side, order, DELETE))
+                self.cancel(listing, side, order, changes)
             else:
                 self._modify(listing, side, order, changes)
 
@@ -57,11 +56,24 @@ class Matcher:
                 self._order_id += 1
                 self._rest(listing, side, self._order_id, price, self._size(listing), NEW, changes)
 
+    def cancel(self, listing: Listing, side: int, order: RestingOrder, changes: Changes) -> None:
+        changes.books[listing] = None
+        listing.sides[side].remove(order)
+        changes.orders.append((listing, side, order, DELETE))
+
     def cancel_all(self, listing: Listing, side: int, changes: Changes) -> None:
         changes.books[listing] = None
         for order in listing.sides[side].orders():
-            listing.sides[side].remove(order)
-            changes.orders.append((listing, side, order, DELETE))
+            self.cancel(listing, side, order, changes)
+
+    def cross(self, listing: Listing, changes: Changes) -> None:
+        """Add a bid that passes the best offer and does not trade."""
+        asks = listing.sides[ASK]
+        if best := asks.first():
+            changes.books[listing] = None
+            self._order_id += 1
+            price = best.price + asks.worse * listing.tick
+            self._rest(listing, BID, self._order_id, price, listing.lot, NEW, changes)
 
     def _price(self, listing: Listing, side: int, spread_out: bool = False) -> int:
         if spread_out or self._random() < 0.2:

@@ -1,6 +1,7 @@
 """The path from the exchange to one receiver: latency, and the faults that act on datagrams."""
 
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from heapq import heappop, heappush
 from random import Random
 
@@ -33,10 +34,20 @@ class Network:
         self._burst_left = [0] * len(UDP_FEEDS)
         self._in_flight: list[tuple[int, int, Feed, bytes]] = []
         self._count = 0
+        self._doomed: set[int] = set()
+        self._clock_steps: deque[tuple[int, int]] = deque()
+        self._clock_error_ns = 0
 
     @property
     def faults_on(self) -> bool:
         return self.packet <= self._scenario.packets
+
+    def lose(self, places: Iterable[int]) -> None:
+        """A and B lose these of the coming incremental packets, of which the next is 1."""
+        self._doomed = {self.packet + place for place in places}
+
+    def step_clock(self, at_ns: int, by_ns: int) -> None:
+        self._clock_steps.append((at_ns, by_ns))
 
     def send_incremental(self, payload: bytes, ts_send: int) -> bool:
         """Whether A or B delivers it."""
@@ -44,7 +55,7 @@ class Network:
         if self._faulty and self.faults_on:
             if self._random() < self._faults.burst:
                 self._burst_left[:2] = [self._rng.randint(1, self._faults.burst_packets)] * 2
-            if self._random() < self._faults.loss_both:
+            if self._random() < self._faults.loss_both or self.packet in self._doomed:
                 return False
         on_a = self.send(Feed.INCREMENTAL_A, payload, ts_send)
         on_b = self.send(Feed.INCREMENTAL_B, payload, ts_send)
@@ -55,6 +66,8 @@ class Network:
     def send(self, feed: Feed, payload: bytes, ts_send: int) -> bool:
         faults, random = self._faults, self._random
         if self.packet < self._scenario.join_at or feed in faults.dead_feeds:
+            return False
+        if faults.loop_loss and feed not in INCREMENTALS and random() < faults.loop_loss:
             return False
         arrival = ts_send + self._latency_ns[feed] + int(self._jitter_ns * random())
         faulty = self._faulty and self.faults_on
@@ -77,7 +90,9 @@ class Network:
         in_flight = self._in_flight
         while in_flight and in_flight[0][0] <= until_ns:
             ts_recv, _, feed, payload = heappop(in_flight)
-            yield Datagram(feed, payload, ts_recv)
+            while self._clock_steps and self._clock_steps[0][0] <= ts_recv:
+                self._clock_error_ns += self._clock_steps.popleft()[1]
+            yield Datagram(feed, payload, ts_recv + self._clock_error_ns)
 
     def _deliver(self, feed: Feed, payload: bytes, ts_recv: int) -> None:
         self._count += 1

@@ -8,7 +8,8 @@ from pitfeed.events import Level
 from pitfeed.simulator import levels, wire
 from pitfeed.simulator.levels import CHANGE, DELETE, NEW
 from pitfeed.simulator.listing import ASK, BEST_BID, BID, IMPLIED_BID, IMPLIED_DEPTH, Listing
-from pitfeed.simulator.scenario import Scenario
+from pitfeed.simulator.mistakes import Mistakes
+from pitfeed.simulator.scenario import DAY_NS, Scenario
 from pitfeed.simulator.truth import EventKind, ExchangeEvent, RestingOrder, TrueTrade
 from pitfeed.simulator.wire import SIDE_TYPES, Layout, Value
 
@@ -29,10 +30,11 @@ _LevelEntry = tuple[bytes, list[tuple[RestingOrder, int]]]
 class Changes:
     """What one exchange event has done, not yet published."""
 
-    __slots__ = ("books", "limits", "orders", "statistics", "trades")
+    __slots__ = ("books", "emptied", "limits", "orders", "statistics", "trades")
 
     def __init__(self) -> None:
         self.books: dict[Listing, None] = {}
+        self.emptied: list[Listing] = []
         self.orders: list[OrderChange] = []
         self.trades: list[tuple[Listing, TrueTrade]] = []
         self.statistics: dict[tuple[Listing, str], None] = {}
@@ -52,7 +54,8 @@ def alternate(layout: Layout, sides: Sequence[Sequence[RestingOrder]]) -> list[b
 class Publisher:
     def __init__(self, scenario: Scenario, rng: Random, keep_books: bool) -> None:
         self.layouts = wire.layouts(scenario.profile == "ebs")
-        self.trade_date = scenario.start_ns // (86_400 * 10**9)
+        self.trade_date = scenario.start_ns // DAY_NS
+        self.mistakes = Mistakes(scenario)
         self._profile = scenario.profile
         self._plain = scenario.plain
         self._random = rng.random
@@ -72,6 +75,8 @@ class Publisher:
         messages = self._messages = []
         named = self._named = {}
 
+        for listing in changes.emptied:
+            self._reset_book(listing)
         trades = self._trades(changes.trades, scattered) if changes.trades else []
         if changes.statistics:
             self._volumes(changes)
@@ -97,7 +102,8 @@ class Publisher:
         for listing in named:
             listing.ts_event = ts
         books = {each.security_id: each.book() for each in named} if self._keep_books else {}
-        return ExchangeEvent(ts, kind, messages, books, trades, scattered)
+        mistakes = self.mistakes.take()
+        return ExchangeEvent(ts, kind, messages, books, trades, scattered, mistakes=mistakes)
 
     def _count(self, listing: Listing) -> tuple[int, int]:
         """SecurityID and RptSeq for the instrument's next entry."""
@@ -113,6 +119,13 @@ class Publisher:
         for start in range(0, len(entries), self._most):
             end = start + self._most
             self._add(layout, last_flag * (end >= len(entries)), entries[start:end], ())
+
+    def _reset_book(self, listing: Listing) -> None:
+        listing.forget_books()
+        listing.active = True
+        layout = self.layouts.book
+        entry = layout.entry(*self._count(listing), NEW, wire.BOOK_RESET, None, None, None, None)
+        self._add(layout, 0, [entry], ())
 
     def _trades(
         self, trades: list[tuple[Listing, TrueTrade]], scattered: bool
@@ -198,6 +211,8 @@ class Publisher:
         if self._profile == "futures":
             alone = []
             for listing, side, order, action in changes.orders:
+                if self.mistakes.on and self.mistakes.omits(listing, side, order, action):
+                    continue
                 found = by_price.get((listing, side, order.price))
                 if found and len(found[1]) < _MAX_ORDERS_OF_LEVEL and self._random() < 0.9:
                     found[1].append((order, action))
@@ -263,7 +278,10 @@ class Publisher:
         old, listing.shown[side] = listing.shown[side], new
         plain = self._plain or self._random() < (0.88 if new else 0.4)
         method = levels.shift if plain else levels.wholesale
-        return method(old, new, listing.sides[side % 2].worse, depth)
+        updates = method(old, new, listing.sides[side % 2].worse, depth)
+        if self.mistakes.on:
+            updates[0] = self.mistakes.misplace(listing, old, updates[0], depth)
+        return updates
 
     def _level(self, listing: Listing, side: int, action: int, row: int, level: Level) -> bytes:
         listing.active = True

@@ -11,10 +11,12 @@ from pitfeed.simulator.faults import Faults
 Profile = Literal["futures", "brokertec", "ebs"]
 
 MONDAY_OPEN_NS = 1_736_173_800 * 10**9  # 2025-01-06 14:30 UTC
+DAY_NS = 86_400 * 10**9
 HEARTBEAT_NS = 30 * 10**9
 _RANGES = {
     "channel": (1, 32_767),
     "instruments": (1, 50_000),
+    "idle_instruments": (0, 40_000),
     "packets": (1, 4_000_000_000),
     "packets_per_second": (1, 1_000_000),
     "resting_orders": (1, 10_000_000),
@@ -33,6 +35,8 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True):
     profile: Profile = "futures"
     channel: int = 310
     instruments: int = 6
+    idle_instruments: int = 0
+    """Further ones that never have an order, and so are in no snapshot loop."""
     packets: int = 500
     """Incremental packets until the faults stop. The opening and the last event are sent whole."""
     packets_per_second: int = 1000
@@ -42,7 +46,7 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True):
     """Nothing that was sent before this packet is received."""
     loops: bool = True
     loop_period_ns: int | None = None
-    """By default the time of 50 packets, or of 8 for each instrument if that is more."""
+    """By default the time of 50 packets, or if more, of 8 for each instrument and 1 if idle."""
     settle_loops: int = 3
     """Whole loops that every loop feed sends after the faults have stopped."""
     chunk_orders: int = 16
@@ -74,12 +78,19 @@ class Scenario(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def period_ns(self) -> int:
-        return self.loop_period_ns or self.gap_ns * max(50, 8 * self.instruments)
+        return self.loop_period_ns or self.gap_ns * max(
+            50, 8 * self.instruments + self.idle_instruments
+        )
 
     @property
     def heartbeat_ns(self) -> int:
         """Shorter than CME's, so that a run of a second has some."""
         return min(20 * self.gap_ns, HEARTBEAT_NS)
+
+    @property
+    def first_number(self) -> int:
+        """The week's first MsgSeqNum, and each instrument's first RptSeq."""
+        return 2**31 - 30 if self.faults.high_numbers else 1
 
     @property
     def feeds(self) -> frozenset[Feed]:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from pitfeed.errors import InputError
 from pitfeed.feeds import Feed
 from pitfeed.reference.channel_config import ChannelConfig, Connection
-from pitfeed.simulator.capture import interleave
+from pitfeed.simulator.capture import interleave, steps_clock
 from pitfeed.simulator.gateway import Gateway
 from pitfeed.simulator.replay_server import ReplayServer
 from pitfeed.simulator.simulation import Simulation
@@ -37,6 +37,8 @@ class Server:
         last_port = 65_536 - PORTS_PER_CHANNEL * len(simulations)
         if not 0 < port <= last_port:
             raise InputError(f"the port must be 1 to {last_port}, not {port}")
+        if any(map(steps_clock, simulations)):
+            raise InputError("a server cannot step its receiver's clock: write a capture instead")
         self.replay_servers: dict[int, ReplayServer] = {}
         self.gateways: dict[int, Gateway] = {}
         self.gateway_ports: dict[int, int] = {}

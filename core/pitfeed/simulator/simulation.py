@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from pitfeed.simulator.addresses import channel_config
 from pitfeed.simulator.exchange import Exchange
-from pitfeed.simulator.faults import INCREMENTALS
+from pitfeed.simulator.faults import INCREMENTALS, MOMENTS
 from pitfeed.simulator.incrementals import Incrementals
 from pitfeed.simulator.loops import Loop
 from pitfeed.simulator.network import Network
@@ -16,6 +16,7 @@ from pitfeed.simulator.scenario import Scenario
 from pitfeed.simulator.truth import Datagram, ExchangeEvent, TrueBook, Truth
 
 RESTART_PAUSE_NS = 2 * 10**9
+_LISTED_TOGETHER = 5
 _END_OF_TIME = 2**63
 
 
@@ -38,7 +39,7 @@ class Simulation:
         kept = self.truth if truth else None
         self._rng = Random(f"{scenario.seed}/{scenario.channel}/timing")
         self._network = Network(scenario)
-        self._incrementals = Incrementals(self._network, kept, scenario.start_ns)
+        self._incrementals = Incrementals(scenario, self._network, kept)
         self.on_event = self._incrementals.on_event
         """Add a function to have it called with each event, once `market` reflects it."""
         self.on_packet = self._incrementals.on_packet
@@ -70,16 +71,22 @@ class Simulation:
         random = self._rng.random
         share_chance = 0.03 if scenario.plain else 0.12
         agenda = self._agenda()
+        faults = scenario.faults
+        mistaken = any(
+            (faults.misplaced_news, faults.misplaced_deletes, faults.missing_order_deletes)
+        )
 
         yield from self._send_all(market.open())
         self._wipe_loops()
         while agenda or network.packet < scenario.packets or not self._settled():
             if self._stopped:
                 break
+            market.mistakes.on = False
             self._pass_time()
             if agenda and agenda[-1][0] <= network.packet:
-                yield from self._upheaval(agenda.pop()[1])
+                yield from self._carry_out(agenda.pop()[1])
                 continue
+            market.mistakes.on = mistaken and network.packet < scenario.packets
             incrementals.add(market.step())
             while random() < share_chance:
                 incrementals.add(market.step())
@@ -94,9 +101,9 @@ class Simulation:
             (self._rng.randint(1, scenario.packets), "definition")
             for _ in range(scenario.definition_changes)
         ]
-        agenda += [(packet, "reset") for packet in faults.resets]
-        agenda += [(packet, "renumbering_reset") for packet in faults.renumbering_resets]
-        agenda += [(packet, "restart") for packet in faults.restarts]
+        for kind, field in MOMENTS.items():
+            agenda += [(packet, kind) for packet in getattr(faults, field)]
+        agenda += [(packet // 2, "expiry") for packet in faults.turnovers]
         return sorted((each for each in agenda if each[0] <= scenario.packets), reverse=True)
 
     def _settled(self) -> bool:
@@ -127,17 +134,41 @@ class Simulation:
             while loop.due_ns <= until_ns:
                 loop.take_turn()
 
-    def _upheaval(self, kind: str) -> Iterator[Datagram]:
+    def _carry_out(self, kind: str) -> Iterator[Datagram]:
+        market, network = self.market, self._network
+        happenings = {
+            "definition": market.change_definition,
+            "depth_change": market.change_depth,
+            "reused_id": market.reuse_id,
+            "expiry": market.expire,
+            "turnover": market.turn_over,
+            "book_reset": market.reset_book,
+            "crossed_book": market.cross_book,
+        }
+        if kind in happenings:
+            yield from self._send_all(happenings[kind]())
+        elif kind == "missed_definitions":
+            places = range(1, _LISTED_TOGETHER + 1)
+            network.lose(self._rng.sample(places, self._rng.randint(1, 2)))
+            yield from self._send_all([market.list_together(_LISTED_TOGETHER)])
+        elif kind in ("clock_back", "clock_forward"):
+            step_ns = self.scenario.faults.clock_step_ns
+            network.step_clock(market.now, -step_ns if kind == "clock_back" else step_ns)
+        else:
+            yield from self._start_over(kind)
+
+    def _start_over(self, kind: str) -> Iterator[Datagram]:
         market, incrementals = self.market, self._incrementals
-        if kind == "definition":
-            yield from self._send_all(market.change_definition())
-            return
         # The loops are wiped, so nothing read before now is sent after it.
         market.now = max([market.now, *(loop.ts_send for loop in self._loops)])
         if kind == "restart":
             market.now += RESTART_PAUSE_NS
             incrementals.renumber()
             yield from self._send_all(market.restart())
+        elif kind == "new_week":
+            market.now += self.scenario.faults.weekend_ns
+            incrementals.renumber()
+            yield from self._send_all(market.new_week())
         else:
             yield from self._send_all([market.reset()])
             if kind == "renumbering_reset":

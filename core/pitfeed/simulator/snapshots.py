@@ -9,7 +9,7 @@ from pitfeed.simulator.wire import Layout, Layouts, Value
 
 
 class Draft(NamedTuple):
-    """A snapshot message that still lacks tags 369 and 911."""
+    """A snapshot message that still lacks LastMsgSeqNumProcessed and TotNumReports."""
 
     layout: Layout
     root: tuple[Value, ...]

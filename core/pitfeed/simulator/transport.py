@@ -33,6 +33,8 @@ class SimulatorTransport(Transport):
         """The first incremental packet received."""
         loops: bool = True
         """Whether there are snapshot and definition loops."""
+        idle_instruments: int = 0
+        """Further instruments that never have an order."""
 
     live = False
 

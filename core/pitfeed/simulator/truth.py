@@ -48,8 +48,22 @@ class TrueTrade(msgspec.Struct, gc=False):
     """The packet that holds its last fill."""
 
 
+class TrueDefinition(NamedTuple):
+    security_id: int
+    symbol: str
+    depth: int
+    inverted: bool
+
+
+class Mistake(NamedTuple):
+    """An instrument's book that an event's messages get wrong."""
+
+    security_id: int
+    part: Literal["prices", "orders"]
+
+
 EventKind = Literal["market", "definition", "reset", "resend", "restate"]
-"""Books are sent again as "resend" after a channel reset, and as "restate" after a restart."""
+"""Books are sent again as "resend" after a channel reset, and otherwise as "restate"."""
 
 
 class ExchangeEvent(msgspec.Struct):
@@ -64,6 +78,8 @@ class ExchangeEvent(msgspec.Struct):
     """Each with the places in `messages` of its entry and of its last fill."""
     scattered: bool = False
     """Each message goes in a packet of its own."""
+    definitions: list[TrueDefinition] = []
+    mistakes: list[Mistake] = []
     epoch: int = 0
     """How many times MsgSeqNum has restarted."""
     first_seq: int = 0
@@ -80,10 +96,12 @@ class SentPacket(msgspec.Struct, frozen=True, gc=False):
     """Neither A nor B delivered it, or it was sent before the receiver joined."""
     reset: bool
     definitions: bool
+    unknown: bool
+    """One of its messages was given an unknown template."""
 
 
 class CutSnapshot(msgspec.Struct, frozen=True):
-    """A snapshot whose tag 369, `last_seq`, lies inside an event that it leaves out."""
+    """A snapshot whose LastMsgSeqNumProcessed, `last_seq`, is inside an event that it omits."""
 
     feed: Feed
     security_id: int

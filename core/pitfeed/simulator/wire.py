@@ -9,6 +9,8 @@ from pitfeed.sbe import Field, Schemas
 
 VERSION = 13
 PACKET_HEADER = struct.Struct("<IQ")
+HEADER = struct.Struct("<5H")
+"""MsgSize, BlockLength, TemplateID, SchemaID and Version."""
 MAX_MESSAGE = 1400 - PACKET_HEADER.size
 
 # MatchEventIndicator
@@ -17,6 +19,7 @@ END_OF_EVENT = 128
 
 # MDEntryType by BID, ASK, IMPLIED_BID, IMPLIED_ASK, BEST_BID and BEST_ASK.
 SIDE_TYPES = (b"0", b"1", b"E", b"F", b"x", b"w")
+BOOK_RESET = b"J"
 # MDEntryType, OpenCloseSettlFlag and SettlPriceType of each statistic.
 STATISTICS: dict[str, tuple[bytes, int | None, int | None]] = {
     "last_trade": (b"2", None, None),
@@ -39,7 +42,6 @@ STATUSES = {"halt": 2, "close": 4, "open": 17, "pre_open": 21, "no_change": 103}
 
 _CODES = {"int8": "b", "int16": "h", "int32": "i", "int64": "q"}
 _CODES |= {f"u{name}": code.upper() for name, code in _CODES.items()}
-_HEADER = struct.Struct("<5H")
 
 Value = int | bytes | None
 
@@ -86,13 +88,13 @@ class Layout:
         if packers:
             self.entry, self.order = packers[0], packers[-1]
         offsets = {field.name: field.offset for field in template.fields}
-        self.indicator_at = _HEADER.size + offsets.get("MatchEventIndicator", 0)
+        self.indicator_at = HEADER.size + offsets.get("MatchEventIndicator", 0)
 
     def message(self, root: tuple[Value, ...], *groups: Sequence[bytes]) -> bytes:
         body = self._root(*root)
         for headers, entries in zip(self._groups, groups):  # noqa: B905
             body += headers[len(entries)] + b"".join(entries)
-        return _HEADER.pack(_HEADER.size + len(body), *self._ids) + body
+        return HEADER.pack(HEADER.size + len(body), *self._ids) + body
 
 
 class Layouts:
@@ -110,7 +112,7 @@ class Layouts:
         loop = "LastMsgSeqNumProcessed TotNumReports SecurityID TransactTime"
         status = "TradeDate SecurityTradingStatus HaltReason SecurityTradingEvent"
 
-        self.heartbeat = _HEADER.pack(_HEADER.size, 0, 12, 1, VERSION)
+        self.heartbeat = HEADER.pack(HEADER.size, 0, 12, 1, VERSION)
         self.reset = Layout(4, event, "ApplID")
         self.status = Layout(30, f"{event} SecurityGroup SecurityID {status}")
         self.workup = Layout(
