@@ -25,9 +25,11 @@ cdef class Packets:
     cpdef clear(self):
         self.count = 0
         if self.kept:
-            self.kept.clear()
+            self.kept = []  # Whoever is still reading a packet holds the old list.
 
     def append(self, int feed, payload, int64_t ts_recv):
+        if isinstance(payload, int):  # `bytes` would take it for a length.
+            raise TypeError("a payload must be bytes, not int")
         cdef bytes data = bytes(payload)
         if not INCREMENTAL_A <= feed <= CONFLATED:
             raise ValueError(f"{feed} is not a feed")
@@ -37,8 +39,8 @@ cdef class Packets:
         self.push(feed, data, len(data), ts_recv)
 
     def notify(self, notice, int64_t ts_recv):
-        self.push(NOTICE, NULL, len(self.kept), ts_recv)
         self.kept.append(notice)
+        self.push(NOTICE, NULL, len(self.kept) - 1, ts_recv)
 
     def __len__(self):
         return self.count
@@ -50,7 +52,8 @@ cdef class Packets:
             item = self.items[i]
             i += 1
             if item.feed != NOTICE:
-                yield Feed(item.feed), <bytes>item.data[:item.length], item.ts_recv
+                payload = <bytes>item.data[:item.length]  # Before any Python code can free it.
+                yield Feed(item.feed), payload, item.ts_recv
 
     def notices(self):
         return [

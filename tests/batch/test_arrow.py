@@ -1,4 +1,5 @@
 import json
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from decimal import Decimal
 
@@ -117,3 +118,15 @@ def test_a_builder_joins_batches_of_any_channel_and_starts_again():
     assert len(builder) == len(builder.take()) == 0
     builder.add(EventBatch.from_events(second))
     assert events_of("trade", builder.take()) == second
+
+
+def test_threads_may_share_a_table_builder():
+    builder, batch = TableBuilder("trade"), EventBatch.from_events([trade()] * 300)
+
+    def work(_):
+        for _ in range(3):
+            builder.add(batch)
+        return builder.take().num_rows
+
+    with ThreadPoolExecutor(4) as threads:
+        assert sum(threads.map(work, range(200))) == 200 * 3 * 300

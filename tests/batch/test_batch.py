@@ -1,6 +1,8 @@
 import pickle
 from collections import Counter
+from types import SimpleNamespace
 
+import msgspec
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -91,3 +93,19 @@ def test_a_cut_encoding_is_refused():
     data = EventBatch.from_events(ONE_OF_EACH).encode()
     with pytest.raises(ValueError, match="truncated"):
         EventBatch.decode(data[:-1])
+
+
+def test_a_damaged_record_is_refused():
+    *head, records = msgspec.msgpack.decode(EventBatch.from_events([book([(1, 1, 1)])]).encode())
+    length, symbol, type, state, bids = 0, 12, 40, 41, 48
+    for offset in length, symbol, type, state, bids:
+        damaged = records[:offset] + b"\x20" + records[offset + 1 :]
+        with pytest.raises(ValueError, match="damaged"):
+            EventBatch.decode(msgspec.msgpack.encode([*head, damaged]))
+
+
+def test_only_events_are_packed_and_only_batches_joined():
+    with pytest.raises(TypeError, match="cannot hold a SimpleNamespace"):
+        EventBatch.from_events([SimpleNamespace(**msgspec.to_builtins(book()))])
+    with pytest.raises(TypeError, match="not NoneType"):
+        EventBatch.concat([None])

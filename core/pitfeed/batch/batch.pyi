@@ -52,7 +52,9 @@ class EventBatch:
         """MessagePack for another process of the same release. It is not a storage format."""
 
     @staticmethod
-    def decode(data: bytes) -> EventBatch: ...
+    def decode(data: bytes) -> EventBatch:
+        """Raises `ValueError` unless the bytes are laid out as `encode` lays them out."""
+
     @staticmethod
     def concat(batches: Sequence[EventBatch]) -> EventBatch:
         """One or more batches of one channel as one, with the last one's number."""

@@ -5,12 +5,14 @@ from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy
 
 from pitfeed.batch.records cimport BOOK, NULL32, NULL64, STATUS, ObjectRecord
+from pitfeed.batch.validation cimport has_known_codes, has_right_length
 
 import msgspec
 
 from pitfeed.events import EVENT_TYPES, AnyEvent
 
 cdef tuple TYPE_NAMES = tuple(EVENT_TYPES)
+cdef tuple TYPES = tuple(EVENT_TYPES.values())
 cdef dict TYPE_CODES = {name: code for code, name in enumerate(TYPE_NAMES)}
 
 cdef object encoder = msgspec.msgpack.Encoder()
@@ -80,6 +82,28 @@ cdef int copy_all(EventBatch target, EventBatch source) except -1:
     return 0
 
 
+cdef bint is_sound(EventBatch batch) except -1:
+    """Whether the records can be trusted as all other code trusts them."""
+    cdef Py_ssize_t offset = 0, count = 0, symbols = len(batch.symbols)
+    cdef int64_t index
+    cdef Header* record
+    while offset < batch.size:
+        record = at(batch, offset)
+        if not has_right_length(record, batch.size - offset):
+            return False
+        if not has_known_codes(record) or record.symbol >= symbols:
+            return False
+        if record.type >= STATUS:
+            index = (<ObjectRecord*>record).index
+            if not 0 <= index < len(batch.objects or ()):
+                return False
+            if type(batch.objects[index]) is not TYPES[record.type]:
+                return False
+        offset += record.length
+        count += 1
+    return count == batch.count and symbols > 0 and batch.symbols[0] is None
+
+
 cdef struct Slot:
     int64_t key  # 0 while the slot is free.
     Py_ssize_t value
@@ -141,10 +165,13 @@ cdef class EventBatch:
         return 0
 
     cdef int add_object(self, event, uint32_t symbol) except -1:
+        cdef int code = TYPE_CODES.get(getattr(event, "type", None), BOOK)
+        if code < STATUS or not isinstance(event, TYPES[code]):
+            raise TypeError(f"a batch cannot hold a {type(event).__name__}")
         security_id = getattr(event, "security_id", None)
         cdef Header header = Header(
             sizeof(ObjectRecord), NULL32 if security_id is None else security_id, event.seq, symbol,
-            event.ts_event, event.ts_send, event.ts_recv, TYPE_CODES[event.type], 0, 0, 0, 0, 0, 0,
+            event.ts_event, event.ts_send, event.ts_recv, code, 0, 0, 0, 0, 0, 0,
         )
         if self.objects is None:
             self.objects = []
@@ -292,17 +319,23 @@ cdef class EventBatch:
             batch.grow(len(view))
             batch.size = len(view)
             memcpy(batch.data, &records[0], batch.size)
+        if not is_sound(batch):
+            raise ValueError("the encoded batch is damaged")
         return batch
 
     @staticmethod
     def concat(batches):
+        batches = list(batches)
         if not batches:
             raise ValueError("there are no batches to join")
+        for each in batches:
+            if type(each) is not EventBatch:
+                raise TypeError(f"only batches can be joined, not {type(each).__name__}")
         if len(batches) == 1:
             return batches[0]
-        cdef int64_t number = (<EventBatch?>batches[len(batches) - 1]).number
+        cdef int64_t number = (<EventBatch>batches[len(batches) - 1]).number
         # An empty batch may have no channel.
-        batches = [each for each in batches if (<EventBatch?>each).count] or batches
+        batches = [each for each in batches if (<EventBatch>each).count] or batches
         cdef EventBatch part, result = like(batches[0])
         cdef Py_ssize_t offset
         result.number = number

@@ -185,7 +185,10 @@ def pack(source):
         if batch.count and event.channel != batch.channel:
             raise ValueError("a batch holds the events of one channel")
         batch.channel = event.channel
-        symbol = places.setdefault(getattr(event, "symbol", None), len(places))
+        name = getattr(event, "symbol", None)
+        if name is not None and not isinstance(name, str):
+            raise TypeError(f"a symbol must be a str, not {type(name).__name__}")
+        symbol = places.setdefault(name, len(places))
         if isinstance(event, (Book, Order, Trade, Statistic, Limits, MarketBest)):
             pack_record(batch, event, symbol)
         else:
@@ -214,12 +217,13 @@ cdef int pack_record(EventBatch batch, event, uint32_t symbol) except -1:
     cdef LimitsRecord* limits
     cdef Py_ssize_t i
     if isinstance(event, Book):
-        rows = [row or (None, 0, None) for row in (*event.bids, *event.asks)]
+        bids, asks = tuple(event.bids), tuple(event.asks)  # So that lengths and contents agree.
+        rows = [row or (None, 0, None) for row in bids + asks]
         book = <BookRecord*>start(
             batch, event, BOOK, sizeof(BookRecord) + len(rows) * sizeof(Level), symbol
         )
         book.header.kind = BOOKS.index(event.book)
-        book.bids, book.asks = len(event.bids), len(event.asks)
+        book.bids, book.asks = len(bids), len(asks)
         for i, (price, size, orders) in enumerate(rows):
             (<Level*>(book + 1))[i] = Level(nullable(price), size, nullable(orders))
     elif isinstance(event, Order):
@@ -229,15 +233,16 @@ cdef int pack_record(EventBatch batch, event, uint32_t symbol) except -1:
         order.priority = NULL_ID if event.priority is None else event.priority
         order.price, order.size = nullable(event.price), nullable(event.size)
     elif isinstance(event, Trade):
+        fills = tuple(event.fills)
         trade = <TradeRecord*>start(
-            batch, event, TRADE, sizeof(TradeRecord) + len(event.fills) * sizeof(Fill), symbol
+            batch, event, TRADE, sizeof(TradeRecord) + len(fills) * sizeof(Fill), symbol
         )
         trade.header.action = TRADE_ACTIONS.index(event.action)
         trade.header.side = AGGRESSORS.index(event.aggressor)
         trade.price, trade.size, trade.trade_id = event.price, event.size, nullable(event.trade_id)
         trade.orders = NULL32 if event.orders is None else event.orders
-        trade.fills = len(event.fills)
-        for i, (order_id, size) in enumerate(event.fills):
+        trade.fills = len(fills)
+        for i, (order_id, size) in enumerate(fills):
             (<Fill*>(trade + 1))[i] = Fill(order_id, size)
     elif isinstance(event, Limits):
         limits = <LimitsRecord*>start(batch, event, LIMITS, sizeof(LimitsRecord), symbol)

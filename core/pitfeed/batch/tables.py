@@ -1,5 +1,6 @@
 """Many batches as one Arrow table."""
 
+from threading import Lock
 from typing import Any
 
 from pitfeed.batch import EventBatch
@@ -16,6 +17,7 @@ class TableBuilder:
 
     def __init__(self, type: str) -> None:
         self._pyarrow = require("pyarrow", "arrow")
+        self._lock = Lock()  # Arrow lets other threads run while a column is being moved.
         from pitfeed.batch.arrow import collector
 
         self._rows = collector(type)
@@ -26,15 +28,19 @@ class TableBuilder:
         return self._chunked + self._open
 
     def add(self, batch: EventBatch) -> None:
-        self._open = self._rows.add(batch)
-        if self._open >= _CHUNK_ROWS:
-            self._cut()
+        if not isinstance(batch, EventBatch):
+            raise TypeError(f"add takes an EventBatch, not {type(batch).__name__}")
+        with self._lock:
+            self._open = self._rows.add(batch)
+            if self._open >= _CHUNK_ROWS:
+                self._cut()
 
     def take(self) -> Any:
         """The rows added since the last call."""
-        if self._open or not self._chunks:
-            self._cut()
-        chunks, self._chunks, self._chunked = self._chunks, [], 0
+        with self._lock:
+            if self._open or not self._chunks:
+                self._cut()
+            chunks, self._chunks, self._chunked = self._chunks, [], 0
         return self._pyarrow.concat_tables(chunks)
 
     def _cut(self) -> None:

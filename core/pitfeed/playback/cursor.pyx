@@ -191,7 +191,7 @@ cdef class Merge:
     cdef readonly int64_t time
 
     def __cinit__(self, cursors, types):
-        self.cursors, self.types, self.time = list(cursors), types, -1
+        self.cursors, self.types, self.time = [<Cursor?>each for each in cursors], types, -1
         for code, name in enumerate(EVENT_TYPES):
             if types is None or name in types:
                 self.mask |= 1 << <int>code
@@ -236,6 +236,7 @@ cdef class Merge:
                     rest = cursor.batch.skip(cursor.passed) if cursor.passed else cursor.batch
                     rest = rest if self.mask == ALL_TYPES else rest.select(self.types)
                     cursor.unpacker = iter(rest)
+                    continue  # That may have run Python code, which may have closed the replay.
                 self.advance()
                 return next(cursor.unpacker)
             self.advance()

@@ -7,7 +7,7 @@ from libc.stdint cimport int64_t, uint8_t
 from posix.time cimport CLOCK_MONOTONIC, CLOCK_REALTIME, clock_gettime, clockid_t, timespec, timeval
 from posix.uio cimport iovec
 
-from pitfeed.packets cimport NOTICE, Datagram, Packets
+from pitfeed.packets cimport NOTICE, REPLAY, Datagram, Packets
 
 import os
 
@@ -61,6 +61,7 @@ cdef enum:
     DATAGRAM_BYTES = 9216  # A jumbo frame. CME's packets end at about 1,420.
     CONTROL_WORDS = 8
 
+cdef int64_t LONGEST_WAIT_NS = 60_000_000_000
 MAX_DATAGRAM_BYTES = DATAGRAM_BYTES
 
 
@@ -110,13 +111,13 @@ def hold(Packets packets not None):
 @cython.final
 cdef class SocketReader:
     cdef readonly int64_t now, datagrams, oversized
-    cdef bint busy_poll, batched
+    cdef bint busy_poll, batched, reading
     cdef int watched, error
     cdef pollfd fds[MAX_SOCKETS]
     # Those past `watched` are spare. None is freed early, since a `Packets` may point into it.
     cdef Source* sources[MAX_SOCKETS]
 
-    def __init__(self, bint busy_poll, bint portable=False):
+    def __cinit__(self, bint busy_poll, bint portable=False):
         self.busy_poll = busy_poll
         self.batched = HAVE_RECVMMSG and not portable
         self.now = clock_ns(CLOCK_REALTIME)
@@ -127,6 +128,9 @@ cdef class SocketReader:
 
     def watch(self, int fd, uint8_t feed):
         cdef int on = 1, option = SO_TIMESTAMPNS if self.batched else SO_TIMESTAMP
+        self.check_idle()
+        if feed >= REPLAY:
+            raise ValueError(f"{feed} is not a UDP feed")
         if self.watched == MAX_SOCKETS:
             raise ValueError(f"a channel has at most {MAX_SOCKETS} sockets")
         if setsockopt(fd, SOL_SOCKET, option, &on, sizeof(on)):
@@ -149,6 +153,7 @@ cdef class SocketReader:
         self.watched += 1
 
     def unwatch(self, int fd):
+        self.check_idle()
         cdef int i = self.place(fd), last = self.watched - 1
         self.sources[i], self.sources[last] = self.sources[last], self.sources[i]
         self.fds[i] = self.fds[last]
@@ -156,6 +161,11 @@ cdef class SocketReader:
 
     def received(self, int fd):
         return self.sources[self.place(fd)].received
+
+    cdef int check_idle(self) except -1:
+        if self.reading:
+            raise RuntimeError("another thread is reading these sockets")
+        return 0
 
     cdef int place(self, int fd) except -1:
         for i in range(self.watched):
@@ -174,8 +184,11 @@ cdef class SocketReader:
 
     def read(self, Packets packets not None, int64_t timeout_ns):
         cdef int64_t quiet_until
+        self.check_idle()
+        self.reading = True
         with nogil:
-            quiet_until = self.wait(timeout_ns)
+            quiet_until = self.wait(min(max(timeout_ns, 0), LONGEST_WAIT_NS))
+        self.reading = False
         if self.error:
             error, self.error = self.error, 0
             raise OSError(error, os.strerror(error))
@@ -188,7 +201,7 @@ cdef class SocketReader:
     cdef int64_t wait(self, int64_t timeout_ns) noexcept nogil:
         """0 once there are datagrams, or else a time up to which there were none."""
         cdef int64_t began, deadline = clock_ns(CLOCK_MONOTONIC) + timeout_ns
-        cdef int timeout_ms = <int>min((max(timeout_ns, 0) + 999_999) // 1_000_000, 60_000)
+        cdef int timeout_ms = <int>((timeout_ns + 999_999) // 1_000_000)
         if not self.busy_poll:
             for i in range(self.watched):
                 if self.sources[i].head < self.sources[i].count:
