@@ -46,6 +46,14 @@ def test_the_busiest_instruments_are_shown_as_they_end(summary):
     assert "books 2 live" in text
 
 
+def test_following_goes_on_after_the_clock_is_set_back(summary):
+    batches = (
+        [book([(n * UNIT, 3, 1)], at=T0 + s * 10**9)] for n, s in enumerate((0, 1, -600, -599))
+    )
+    lines = summary(*batches, follow=True, close=False).splitlines()
+    assert [line[:8] for line in lines] == ["22:13:21", "22:03:20", "22:03:21"]
+
+
 def test_following_shows_gaps_and_changed_tops_before_the_end(summary):
     top = [(5 * UNIT, 3, 1)]
     text = summary(

@@ -20,7 +20,7 @@ from pitfeed.plugin.registry import Registry
 from pitfeed.simulator import Faults, Simulation
 from pitfeed.watch.app import Viewer
 from pitfeed.watch.live import Live
-from tests.batch.samples import ONE_OF_EACH, UNIT, book, instrument, stamp, trade
+from tests.batch.samples import ONE_OF_EACH, T0, UNIT, book, instrument, stamp, trade
 from tests.watch.driving import enter, go_to, player_of, shown, until, write
 from tests.watch.picture import picture
 
@@ -225,3 +225,15 @@ def test_the_picture_can_be_made_again_and_fetches_nothing(tmp_path):
         assert re.findall(r"\w+://[^\"' ]*|url\([^#]|@import", svg) == [
             "http://www.w3.org/2000/svg"
         ]
+
+
+def test_the_newest_health_event_is_on_top_after_the_clock_is_set_back(session):
+    async def script(pilot, screen):
+        times = {"before": T0, "after": T0 - 600 * 10**9}
+        events = [pitfeed.Health(*stamp(at=at), "gap", detail) for detail, at in times.items()]
+        pilot.app.source.market.add(pitfeed.EventBatch.from_events(events))
+        await pilot.press("right")
+        await until(pilot, lambda: "gap: after" in screen("health"))
+        assert screen("health").index("gap: after") < screen("health").index("gap: before")
+
+    drive(player_of(session[0]), script)

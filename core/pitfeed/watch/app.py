@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterable
+from heapq import merge
 from time import monotonic, thread_time
 from typing import ClassVar, Literal
 
@@ -254,7 +255,8 @@ class Viewer(App[None]):
         channel = self.chosen.channel if self.chosen else None
         banner = panels.banner(self.source, report, channel, self._title)
         self.query_one("#banner", Static).update(banner, layout=False)
-        news = sorted([*market.news(), *self.warnings.copy()], key=lambda each: each.ts_recv)
+        # Merged and not sorted: after the clock is set back, the latest are not the highest.
+        news = list(merge(market.news(), self.warnings.copy(), key=lambda each: each.ts_recv))
         self._show("health", panels.health(report, channel, news, self._height("health")))
         self._draw_instruments()
         if self.chosen is None:

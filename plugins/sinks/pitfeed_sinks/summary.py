@@ -20,7 +20,7 @@ class ChannelSummary:
 
     def __init__(self, channel: int, first_ts: int) -> None:
         self.channel = channel
-        self.first_ts = self.last_ts = self.followed_ts = first_ts
+        self.first_ts = self.last_ts = self.current_ts = self.followed_ts = first_ts
         self.number = 0
         self.counts: Counter[str] = Counter()
         self.activity: Counter[int] = Counter()
@@ -31,7 +31,8 @@ class ChannelSummary:
 
     def add(self, batch: pitfeed.EventBatch) -> list[pitfeed.Health]:
         self.number = batch.number
-        self.last_ts = max(self.last_ts, batch.ts_recv or 0)
+        self.current_ts = batch.ts_recv or self.current_ts  # It falls if the clock is set back.
+        self.last_ts = max(self.last_ts, self.current_ts)
         self.first_ts = self.first_ts or self.last_ts  # Definitions from a file have no time.
         counts = batch.counts()
         self.counts.update(counts)
@@ -103,11 +104,11 @@ class SummarySink(pitfeed.Sink):
         if self._options.follow:
             for event in news:
                 self._view.health(event)
-            if news or channel.last_ts - channel.followed_ts >= SECOND:
+            if news or abs(channel.current_ts - channel.followed_ts) >= SECOND:
                 self._follow(channel)
 
     def _follow(self, channel: ChannelSummary) -> None:
-        channel.followed_ts = channel.last_ts
+        channel.followed_ts = channel.current_ts
         for book in channel.busiest(self._options.books):
             top = book.state, book.bids[:1], book.asks[:1]
             if channel.followed.get(book.security_id) != top:

@@ -46,7 +46,7 @@ class View:
         _, bid_size, bid = bids[0] if bids else ("", "", "-")
         _, ask_size, ask = asks[0] if asks else ("", "", "-")
         line = Text.assemble(
-            (f"{_time(channel.last_ts):%H:%M:%S.%f}"[:-3] + f"  {book.channel}  ", "dim"),
+            (f"{_time(channel.current_ts):%H:%M:%S.%f}"[:-3] + f"  {book.channel}  ", "dim"),
             f"{_name(book):<16} {bid_size:>6} ",
             (f"{bid:>10}", "green"),
             " | ",

@@ -7,6 +7,7 @@ import logging
 import sys
 from collections import deque
 from datetime import UTC, datetime
+from time import monotonic
 from typing import Any, Literal, TextIO
 
 from pitfeed.display import printable
@@ -45,7 +46,7 @@ def tick(final: bool = False) -> None:
     """Show the counts of repeats that have waited long enough, or at the end all of them."""
     for handler in log.handlers:
         if isinstance(handler, CountingHandler):
-            handler.release_counts(None if final else datetime.now().timestamp())
+            handler.release_counts(None if final else monotonic())
 
 
 class CountingHandler(logging.Handler):
@@ -57,7 +58,8 @@ class CountingHandler(logging.Handler):
         self._recent: dict[object, tuple[float, int, logging.LogRecord]] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.release_counts(record.created)
+        now = monotonic()
+        self.release_counts(now)
         template = getattr(record, "template", str(record.msg))
         key = (template, record.levelno, *(getattr(record, name, None) for name in _FIELDS))
         if key in self._recent:
@@ -65,7 +67,7 @@ class CountingHandler(logging.Handler):
             self._recent[key] = (shown, repeats + 1, record)
             return
         if len(self._recent) < _MOST_KEPT:
-            self._recent[key] = (record.created, 0, record)
+            self._recent[key] = (now, 0, record)
         self._show(record, 0)
 
     def release_counts(self, now: float | None) -> None:
