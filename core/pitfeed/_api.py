@@ -4,11 +4,14 @@ from pitfeed.batch import EventBatch
 from pitfeed.batch.tables import TableBuilder
 from pitfeed.capture.writer import PcapWriter
 from pitfeed.engine.book.builder import BookBuilder
+from pitfeed.engine.book.custom import CustomBookBuilder
+from pitfeed.engine.book.resting import RestingOrder
 from pitfeed.engine.decode.decoder import Decoder
 from pitfeed.engine.decode.entries import Entries, Packet
 from pitfeed.engine.decode.snapshots import LoopPacket, OrderSnapshot, PriceSnapshot
 from pitfeed.engine.engine import Engine
 from pitfeed.engine.recovery.books import Books
+from pitfeed.engine.recovery.loops import WholeLoop
 from pitfeed.engine.recovery.strategy import Feeds, RecoveryStrategy
 from pitfeed.engine.sequence.arbiter import Arbiter
 from pitfeed.engine.sequence.stream import Stream
@@ -75,6 +78,7 @@ __all__ = [
     "ChannelConfig",
     "Collateral",
     "Connection",
+    "CustomBookBuilder",
     "Decoder",
     "Delisted",
     "Engine",
@@ -113,6 +117,7 @@ __all__ = [
     "ReplayEnded",
     "Report",
     "Request",
+    "RestingOrder",
     "Resync",
     "Secret",
     "SessionStarted",
@@ -125,6 +130,7 @@ __all__ = [
     "Trade",
     "Transport",
     "Underlying",
+    "WholeLoop",
     "Workup",
     "WorkupOrder",
     "hookimpl",

@@ -56,6 +56,9 @@ INTERNAL = {
     "TrueTrade": "__init__",
     "Truth": "__init__ cut_snapshots events loops packets",
 }
+# Optional keywords that came after a function was released. Each gets a line of its own, so that
+# a line that changes in the record is always a break.
+ADDED_KEYWORDS = {"pitfeed.replay": "harmless_templates"}
 
 
 def surface():
@@ -184,8 +187,13 @@ def _function(name, node):
     if {"property", "cached_property"} & set(marks):
         return f"{name}: {returns}"
     marks += ["async"] if isinstance(node, ast.AsyncFunctionDef) else []
-    arguments = re.sub(r"^(self|cls)(, |$)", "", ast.unparse(node.args))
-    return f"{name}({arguments}) -> {returns}" + "".join(f"  [{mark}]" for mark in marks)
+    arguments, added = re.sub(r"^(self|cls)(, |$)", "", ast.unparse(node.args)), ""
+    for keyword, default in zip(node.args.kwonlyargs, node.args.kw_defaults, strict=True):
+        if keyword.arg in ADDED_KEYWORDS.get(name, "").split():
+            written = f"{ast.unparse(keyword)}={ast.unparse(default)}"
+            arguments = arguments.replace(f", {written}", "")
+            added += f"\n{name}(..., *, {written})"
+    return f"{name}({arguments}) -> {returns}" + "".join(f"  [{mark}]" for mark in marks) + added
 
 
 def commands():

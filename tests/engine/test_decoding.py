@@ -216,7 +216,7 @@ def test_unknown_templates_and_foreign_schemas_are_named_once_and_counted():
     unknown, foreign = struct.pack("<5H", 10, 0, 99, 1, 14), struct.pack("<5H", 10, 0, 46, 8, 1)
     for row in (1, 2):
         channel.send(unknown, foreign, book(level(1, NEW, BID, row, 100 - row, 5)))
-    assert [event.detail for event in channel.health("unknown_template")] == [
+    assert [event.detail.split(", so")[0] for event in channel.health("unknown_template")] == [
         "skipping unknown template 99",
         "skipping unknown foreign schema 8, template 46",
     ]

@@ -246,9 +246,17 @@ def test_a_late_join_takes_definitions_from_their_loop(strategy):
     assert len(channel.of("instrument")) == 2
 
 
-@pytest.mark.parametrize(("tag_779", "rerun"), [(1, False), (9, True)])
-def test_tag_779_tells_whether_the_gap_hid_a_definition(channel, tag_779, rerun):
-    channel.loop(PRICES, snapshot(1, 4, [(30, 2)], rpt=5, LastUpdateTime=tag_779))
+@pytest.mark.parametrize(
+    ("announced", "quiet_ms", "rerun"), [(1, 6000, False), (9, 6000, True), (1, 1, True)]
+)
+def test_last_update_time_tells_whether_the_gap_hid_a_definition(
+    strategy, announced, quiet_ms, rerun
+):
+    channel = Channel.defining(1, strategy=strategy())
+    channel.wait(quiet_ms)
+    channel.send(HEARTBEAT)
+    channel.send_after_gap(HEARTBEAT)
+    channel.loop(PRICES, snapshot(1, 4, [(30, 2)], rpt=5, LastUpdateTime=announced))
     assert (DEFINITIONS in channel.joined) == rerun
 
 

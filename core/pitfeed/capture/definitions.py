@@ -99,7 +99,7 @@ def _captured(file: CaptureFile, schemas: Schemas, warn: Warn) -> Iterator[Instr
             try:
                 for message in decode_packet(schemas, packet).messages:
                     if message.template_id in DEFINITIONS:
-                        entries = interpret(message) or ()
+                        entries = interpret(message)
                         yield from (each["object"] for kind, _, each in entries if kind == "object")
             except ProtocolError:
                 damaged += 1

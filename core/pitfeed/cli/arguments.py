@@ -18,6 +18,16 @@ Schema = Annotated[
     Path | None,
     Option("--schema", metavar="XML", help="A templates_FixBinary.xml newer than the built-in."),
 ]
+Harmless = Annotated[
+    list[int] | None,
+    Option(
+        "--harmless-template",
+        metavar="ID",
+        min=0,
+        max=65535,
+        help="An unknown template that changes no book. May be repeated.",
+    ),
+]
 Channels = Annotated[
     list[int] | None,
     Option("--channel", metavar="N", help="Only this channel. May be repeated."),

@@ -37,6 +37,7 @@ def command(
         Path | None,
         Option("--write-config", metavar="XML", help="Write the channels found as a config.xml."),
     ] = None,
+    harmless_templates: arguments.Harmless = None,
 ) -> None:
     """Report what a capture holds and whether it can be trusted."""
     inputs = [path for path in (config, schema) if path and path.exists()]
@@ -50,6 +51,7 @@ def command(
             Schemas.load(schema) if schema else None,
             definitions or (),
             progress,
+            harmless_templates or (),
         )
     if html:
         _write(html, page.render(report))

@@ -48,6 +48,7 @@ def command(
     end: Annotated[str | None, Option(metavar="TIME", help="Up to this time.")] = None,
     report: arguments.ReportFile = None,
     runtime: Annotated[Runtime, Option(case_sensitive=False)] = Runtime.local,
+    harmless_templates: arguments.Harmless = None,
 ) -> None:
     """Turn captures into books and events."""
     registry = Registry.load()
@@ -67,6 +68,7 @@ def command(
         channels=channel,
         recovery=recovery,
         definitions=definitions,
+        harmless_templates=harmless_templates,
         sinks=[_sink(registry, each, chosen) for each in sink or ["summary"]],
         runtime="ray" if runtime is Runtime.ray else "local",
         report=report,

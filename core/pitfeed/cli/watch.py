@@ -47,6 +47,7 @@ def command(
     at: Annotated[
         str | None, Option(metavar="PLACE", help="Open paused at this packet or time.")
     ] = None,
+    harmless_templates: arguments.Harmless = None,
 ) -> None:
     """View books, trades and feed health in the terminal."""
     require("textual", "watch")
@@ -56,7 +57,8 @@ def command(
         raise InputError("watch needs a terminal for its keys and its screen: try `pitfeed replay`")
     registry = Registry.load()
     if Path(sources[0]).suffix.lower() in (".yaml", ".yml"):
-        if sources[1:] or config or schema or definitions or recovery != _RECOVERY:
+        for_captures = config or schema or definitions or harmless_templates
+        if sources[1:] or for_captures or recovery != _RECOVERY:
             raise InputError("a pipeline file goes alone, or with --channel, --symbol and --at")
         plan = load(sources[0], registry)
         pipeline = _narrow(plan.pipeline, channel)
@@ -69,6 +71,7 @@ def command(
             channels=channel,
             recovery=recovery,
             definitions=definitions,
+            harmless_templates=harmless_templates,
             sinks=[(print, Place())],  # The viewer stands where a sink would.
         )
         pipeline = plan.pipeline

@@ -1,9 +1,11 @@
 """A channel's definitions and trading statuses."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from pitfeed.engine.decode.notices import STATUSES
 from pitfeed.events import Instrument, Status
+
+Source = Literal["incremental", "loop", "file"]
 
 # An instrument's id, or a group with the product that narrows it.
 _Scope = int | tuple[str | None, str | None]
@@ -22,16 +24,26 @@ class Directory:
         """LastUpdateTime of each definition that came from the feed, deleted ones too."""
         self.last_definition_time = 0
         """The latest among those on the incremental feed."""
+        self.last_definition_sent = 0
+        """The SendingTime of the last among them."""
+        self.defined_since_loss: set[int] = set()
+        """On the incremental feed. No deletion of these can have been missed."""
+        self.from_last_week: set[int] = set()
+        """Those that this week's feed has not defined."""
         self._statuses: dict[_Scope, _Noted] = {}
         self._statistics_resets: dict[_Scope, _Noted] = {}
         self._groups: set[_Scope] = set()
         self._noted = 0
 
-    def note_definition(self, instrument: Instrument, source: str) -> bool:
+    def note_definition(self, instrument: Instrument, source: Source, sent: int) -> bool:
         """False if it is no news."""
         security_id, time = instrument.security_id, instrument.ts_event
+        if source != "file":
+            self.from_last_week.discard(security_id)
         if source == "incremental":
             self.last_definition_time = max(self.last_definition_time, time)
+            self.last_definition_sent = sent
+            self.defined_since_loss.add(security_id)
         elif security_id in self.updated and (
             source == "file" or time <= self.updated[security_id]
         ):
@@ -44,6 +56,18 @@ class Directory:
         else:
             self.instruments[security_id] = instrument
         return True
+
+    def forget(self, security_id: int) -> None:
+        """Unlike a deletion, this leaves no time that a later definition must beat."""
+        self.instruments.pop(security_id, None)
+        self.updated.pop(security_id, None)
+        self._statuses.pop(security_id, None)
+        self.from_last_week.discard(security_id)
+
+    def begin_week(self) -> None:
+        self.from_last_week = set(self.instruments)
+        self.updated = {key: time for key, time in self.updated.items() if key in self.instruments}
+        self.defined_since_loss.clear()
 
     def note_status(self, status: Status, seq: int) -> None:
         scope = (status.group, status.asset) if status.security_id is None else status.security_id

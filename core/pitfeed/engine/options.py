@@ -21,7 +21,10 @@ class ArbiterOptions(msgspec.Struct, frozen=True):
 
 
 class DecoderOptions(msgspec.Struct, frozen=True):
-    pass
+    harmless_templates: Annotated[
+        tuple[Annotated[int, msgspec.Meta(ge=0, le=65535)], ...],
+        msgspec.Meta(description="Unknown templates that are known to change no book"),
+    ] = ()
 
 
 class BookBuilderOptions(msgspec.Struct, frozen=True):

@@ -45,6 +45,7 @@ def inspect(
     schemas: Schemas | None = None,
     definitions: Paths = (),
     progress: Callable[[float], object] = lambda fraction: None,
+    harmless_templates: Collection[int] = (),
 ) -> tuple[r.Report, list[ChannelConfig]]:
     """The report, and the configuration of the channels in it."""
     schemas = schemas or Schemas.builtin()
@@ -68,7 +69,14 @@ def inspect(
 
     registry, definitions = Registry.load(), rereadable(definitions)
     watchers = [
-        _Watcher(channel, places[channel.id], Tally(start, interval), registry, schemas)
+        _Watcher(
+            channel,
+            places[channel.id],
+            Tally(start, interval),
+            registry,
+            schemas,
+            harmless_templates,
+        )
         for channel in chosen.values()
     ]
     for watcher in watchers if definitions else ():
@@ -133,6 +141,7 @@ class _Watcher:
         tally: Tally,
         registry: Registry,
         schemas: Schemas,
+        harmless_templates: Collection[int],
     ) -> None:
         def build(stage: Any, kind: str, options: dict[str, object], *more: object) -> Any:
             cls: Any = registry.resolve(stage, kind)
@@ -143,11 +152,9 @@ class _Watcher:
         self._places = places
         self._tally = tally
         self._schemas = schemas
-        if _SNAPSHOT_FEEDS & set(places):
-            recovery = build("recovery", "snapshot_queueing", {"audit": True})
-        else:
-            recovery = build("recovery", "natural_refresh", {})
-        decoder = build("decoder", "sbe", {}, schemas)
+        strategy = "snapshot_queueing" if _SNAPSHOT_FEEDS & set(places) else "natural_refresh"
+        recovery = build("recovery", strategy, {"audit": True})
+        decoder = build("decoder", "sbe", {"harmless_templates": [*harmless_templates]}, schemas)
         self._engine = Engine(config.id, set(places), recovery, live=False, decoder=decoder)
         self._events: Counter[int] = Counter()
         self._trades: Counter[int] = Counter()
@@ -170,7 +177,7 @@ class _Watcher:
                 self._symbols[event.security_id] = event.symbol
             elif (
                 isinstance(event, Health)
-                and event.kind in ("crossed", "mismatch")
+                and event.kind in ("crossed", "mismatch", "contradiction", "rpt_seq")
                 and len(self._incidents) < MAX_INCIDENTS
             ):
                 self._incidents.append(

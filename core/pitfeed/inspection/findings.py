@@ -61,6 +61,10 @@ def _faults(channel: Channel) -> Iterator[str]:
     if books.snapshots_mismatched:
         compared = counted(books.snapshots_matched + books.snapshots_mismatched, "snapshot")
         yield f"the built book differs from {books.snapshots_mismatched:,} of {compared}"
+    if mismatched := channel.counters["orders_mismatched"]:
+        yield f"orders did not add up to the price levels, {counted(mismatched, 'time')}"
+    if disproved := channel.counters["contradictions"] + channel.counters["rpt_seq_breaks"]:
+        yield f"{counted(disproved, 'update')} did not fit the book or its RptSeq"
     if channel.malformed:
         yield f"{counted(channel.malformed, 'malformed packet')}"
 
@@ -77,9 +81,15 @@ def _warnings(channel: Channel) -> Iterator[str]:
             yield f"feed {name} starts late or stops early, by {counted(feed.outside, 'packet')}"
     if books.crossed:
         yield f"a book was crossed while trading, {counted(books.crossed, 'time')}"
-    if unknown := [use for use in channel.templates if use.name is None]:
+    unknown = [use for use in channel.templates if use.name is None]
+    if channel.counters["unknown_templates"] or (
+        unknown and not channel.counters["harmless_templates"]
+    ):
         names = ", ".join(f"{use.template} of schema id {use.schema_id}" for use in unknown[:5])
-        yield f"unknown templates ({names}): pass CME's newer XML file with --schema"
+        yield (
+            f"unknown templates ({names or 'in the schema, but not understood'}): pass CME's newer "
+            "XML file with --schema, or name those that change no book with --harmless-template"
+        )
     if not channel.packets:
         yield "there are no incremental packets"
     elif unproven := sum(books.states.values()) - books.states.get("live", 0):

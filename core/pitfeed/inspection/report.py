@@ -90,7 +90,7 @@ class Books(Struct):
     snapshots_matched: int
     snapshots_mismatched: int
     incidents: list[Incident]
-    """The first crossed books and mismatches."""
+    """The first crossed books, mismatches, and updates that did not fit."""
 
 
 class Channel(Struct):

@@ -194,7 +194,7 @@ def tables(channel: Channel) -> list[Table]:
             ],
         ),
         Table(
-            "First crossed or mismatched books",
+            "First crossed, mismatched or contradicted books",
             ("Time", "Packet", "Instrument", "Detail"),
             [
                 (moment(i.ts), str(i.seq), i.symbol or str(i.security_id), i.detail)

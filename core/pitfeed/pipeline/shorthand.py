@@ -30,6 +30,7 @@ def plan_replay(
     channels: int | Sequence[int] | None = None,
     recovery: str | Mapping[str, Any] | None = None,
     definitions: FileName | Sequence[FileName] | None = None,
+    harmless_templates: int | Sequence[int] | None = None,
     sinks: Sequence[tuple[Any, Place]],
     runtime: Literal["ray", "local"] = "local",
     report: Path | None = None,
@@ -47,15 +48,20 @@ def plan_replay(
     strategy = read_stage(
         reader, registry, "recovery", recovery, Place("recovery"), default="natural_refresh"
     )
+    harmless = {} if harmless_templates is None else {"harmless_templates": harmless_templates}
+    decoder = read_stage(reader, registry, "decoder", {"kind": "sbe", **harmless}, Place())
     named, ready = read_sinks(reader, registry, files, sinks, ())
     finish(reader, files, report)
-    assert strategy is not None
+    assert strategy is not None and decoder is not None
 
     if schema:
         Schemas.load(schema)
     found = discover(captures, load_config(config) if config else None, tuple(wanted))
     captures = [str(path) for path in found.paths]
     transport = StageSpec("capture", {"paths": captures, "definitions": secdefs})
-    specs = tuple(ChannelSpec(each, transport, strategy.spec) for each in found.channels.values())
+    specs = tuple(
+        ChannelSpec(each, transport, strategy.spec, decoder=decoder.spec)
+        for each in found.channels.values()
+    )
     pipeline = Pipeline(specs, named, RuntimeSpec(runtime), schema and os.fspath(schema))
     return LoadedPipeline(pipeline, ready, list(found.notes))

@@ -52,6 +52,7 @@ def replay(
     security_ids: int | Sequence[int] | None = None,
     start: Time | None = None,
     end: Time | None = None,
+    harmless_templates: int | Sequence[int] | None = None,
 ) -> Playback:
     """Open captures: files, folders or globs. The keywords are those of `pitfeed replay`.
 
@@ -82,6 +83,7 @@ def replay(
         channels=channels,
         recovery=recovery,
         definitions=definitions,
+        harmless_templates=harmless_templates,
         sinks=[(wanted, Place())],
     )
     for remark in plan.remarks:

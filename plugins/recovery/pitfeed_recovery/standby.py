@@ -1,4 +1,4 @@
-"""Joins a loop's feed A, and its feed B only if A stays silent."""
+"""Joins a loop's feed A, and its feed B only if A is silent or loses packets."""
 
 from pitfeed import Feed, Feeds
 
@@ -8,6 +8,7 @@ class LoopFeed:
         self._feeds = feeds
         self._sides = [feed for feed in (a, b) if feed in feeds.available]
         self._patience_ns = patience_ns
+        self._lost_before = 0
         self.available = bool(self._sides)
         self.deadline: int | None = None
         """When feed A will have been silent for too long."""
@@ -19,17 +20,23 @@ class LoopFeed:
                 self._feeds.leave(feed)
         elif self._sides and self._sides[0] not in self._feeds.joined:
             self._feeds.join(self._sides[0])
+            self._lost_before = self._feeds.lost.get(self._sides[0], 0)
             self.deadline = self._feeds.now + self._patience_ns
 
     def hear(self, feed: Feed) -> None:
-        if self.deadline is not None and feed == self._sides[0]:
-            self.deadline = self._feeds.now + self._patience_ns
+        if self.deadline is None or feed != self._sides[0]:
+            return
+        self.deadline = self._feeds.now + self._patience_ns
+        if self._feeds.lost.get(feed, 0) > self._lost_before:
+            self._stand_by("is losing packets")
 
     def check(self) -> None:
-        if self.deadline is None or self.deadline > self._feeds.now:
-            return
+        if self.deadline is not None and self.deadline <= self._feeds.now:
+            self._stand_by("is silent")
+
+    def _stand_by(self, reason: str) -> None:
         self.deadline = None
         a, *standby = self._sides
         for b in standby:
-            self._feeds.report("standby", f"{a.name} is silent: joining {b.name} as well")
+            self._feeds.report("standby", f"{a.name} {reason}: joining {b.name} as well")
             self._feeds.join(b)

@@ -12,6 +12,10 @@ class SnapshotQueueing(MarketRecovery):
         self.books.invalidate()
         super().on_gap(first_seq, last_seq)
 
+    def on_unknown_message(self) -> None:
+        self.books.invalidate()
+        super().on_unknown_message()
+
 
 class InstrumentSequencing(MarketRecovery):
     """An instrument whose RptSeq runs on after a gap is live at once. The others wait."""

@@ -3,12 +3,18 @@ from typing import Any, ClassVar
 from pitfeed.engine.decode.entries import Entries
 
 class BookBuilder:
-    """The book stage. The class itself is the built-in `books`; a plugin extends it."""
+    """The book stage. The class itself is the built-in `books`.
+
+    Extend it to see each packet's entries. To hold the books yourself, extend `CustomBookBuilder`.
+    """
 
     Options: ClassVar[type[Any]]
 
     def __init__(self, options: Any = None) -> None: ...
     def apply(self, entries: Entries) -> None:
-        """Apply one packet's entries and publish what they change."""
+        """Pass one packet's entries on to be applied.
+
+        A packet that is not passed on whole makes every book provisional.
+        """
 
     def counters(self) -> dict[str, int]: ...

@@ -1,12 +1,19 @@
 # One side of a book by price, under the six update actions.
 
-from libc.stdint cimport uint8_t
-from libc.string cimport memmove
+from libc.stdint cimport int8_t, int64_t, uint8_t
+from libc.string cimport memcpy, memmove
 
 from pitfeed.batch.records cimport (
     CHANGE, DELETE, DELETE_FROM, DELETE_THRU, NEW, NULL32, NULL64, OVERLAY, Level
 )
 from pitfeed.engine.decode.entries cimport Entry
+
+cdef enum:
+    MOST_LEVELS = 127
+
+# Which way prices run from the best level. Only a definition tells: some books are inverted.
+cdef enum:
+    EITHER_WAY, FALLING, RISING
 
 
 # The first `count` slots are levels or unknown; the rest are known to be empty. A Delete thus
@@ -17,6 +24,59 @@ cdef struct Ladder:
     uint8_t depth
     uint8_t unknown
     uint8_t deepest  # The highest `count` so far: it tells whether a guessed depth did harm.
+    int8_t direction
+
+
+# An instrument's four sides, copied to where any depth fits, to be worked on and handed back.
+cdef struct Draft:
+    Ladder[4] sides
+    Level[4][MOST_LEVELS] rows
+
+
+cdef inline int side_of(uint8_t entry_type) noexcept:
+    """The place among an instrument's sides for an MDEntryType, or -1."""
+    if entry_type == b"0" or entry_type == b"1":
+        return entry_type & 1
+    if entry_type == b"E" or entry_type == b"F":
+        return 3 - (entry_type & 1)
+    return -1
+
+
+cdef inline void copy_ladder(Ladder* to, const Ladder* side) noexcept:
+    """`to` keeps its own memory, which must be large enough."""
+    cdef Level* levels = to.levels
+    to[0] = side[0]
+    to.levels = levels
+    if levels != NULL and side.levels != NULL:
+        memcpy(levels, side.levels, side.count * sizeof(Level))
+
+
+cdef inline void start_draft(Draft* draft, const Ladder* sides) noexcept:
+    cdef int side
+    for side in range(4):
+        draft.sides[side].levels = draft.rows[side]
+        copy_ladder(&draft.sides[side], &sides[side])
+
+
+cdef inline void resize_ladder(Ladder* side, int depth) noexcept:
+    """In a draft."""
+    cdef int row
+    side.depth, side.count, side.unknown = depth, min(side.count, depth), 0
+    for row in range(side.count):
+        side.unknown += side.levels[row].price == NULL64
+
+
+cdef inline void deepen(Draft* draft, int book, int depth) noexcept:
+    """Raise a guessed depth that an entry has shown to be too small."""
+    cdef Ladder* side
+    cdef int i, row
+    for i in range(2):
+        side = &draft.sides[2 * book + i]
+        if side.deepest >= side.depth:  # Levels may have been pushed out that belong here.
+            for row in range(side.count, depth):
+                side.levels[row] = Level(NULL64, 0, NULL64)
+            side.count, side.deepest = depth, 255
+        resize_ladder(side, depth)
 
 
 cdef inline void empty_ladder(Ladder* side) noexcept:
@@ -39,8 +99,38 @@ cdef inline void remove_levels(Ladder* side, int row, int count) noexcept:
     memmove(side.levels + row, side.levels + row + count, (side.count - row) * sizeof(Level))
 
 
+cdef inline bint is_before(const Ladder* side, int64_t price, int64_t other) noexcept:
+    return price > other if side.direction == FALLING else price < other
+
+
+cdef inline bint fits_between(const Ladder* side, int above, int64_t price, int below) noexcept:
+    """Whether a price belongs between two rows, or the nearest known ones beyond them."""
+    if side.direction == EITHER_WAY:
+        return True
+    if side.unknown:
+        while above >= 0 and side.levels[above].price == NULL64:
+            above -= 1
+        while below < side.count and side.levels[below].price == NULL64:
+            below += 1
+    return (above < 0 or is_before(side, side.levels[above].price, price)) and (
+        below >= side.count or is_before(side, price, side.levels[below].price)
+    )
+
+
+cdef inline bint is_in_price_order(const Ladder* side) noexcept:
+    cdef int row
+    for row in range(1, side.count):
+        if side.levels[row].price != NULL64:
+            if not fits_between(side, row - 1, side.levels[row].price, side.count):
+                return False
+    return True
+
+
 cdef inline bint update_ladder(Ladder* side, const Entry* e) noexcept:
-    """False if the entry cannot apply to this side, which proves the side wrong."""
+    """False, with nothing changed, if the entry cannot apply, which proves the side wrong.
+
+    Overlays move a side one level at a time, so their price order waits for the event's end.
+    """
     cdef int row = e.level - 1
     cdef Level* slot
     if e.action == DELETE_THRU:
@@ -51,14 +141,18 @@ cdef inline bint update_ladder(Ladder* side, const Entry* e) noexcept:
         return True
     if row < 0 or row > side.count or row >= side.depth:
         return False
+    slot = side.levels + row
     if e.action == DELETE:
-        if row == side.count:
+        if row == side.count or (
+            slot.price != e.price and slot.price != NULL64 and e.price != NULL64
+        ):
             return False
         remove_levels(side, row, 1)
         return True
 
-    slot = side.levels + row
     if e.price == NULL64 or e.size == NULL64:
+        return False
+    if e.action == NEW and not fits_between(side, row - 1, e.price, row):
         return False
     if e.action == NEW or (e.action == OVERLAY and row == side.count):
         if side.count < side.depth:
@@ -70,6 +164,8 @@ cdef inline bint update_ladder(Ladder* side, const Entry* e) noexcept:
     elif row == side.count or not (e.action == CHANGE or e.action == OVERLAY):
         return False
     elif slot.price == NULL64:
+        if e.action == CHANGE and not fits_between(side, row - 1, e.price, row + 1):
+            return False
         side.unknown -= 1
     elif e.action == CHANGE and slot.price != e.price:
         return False

@@ -7,7 +7,7 @@ from pitfeed.batch.records cimport DELETE, NULL64, NULL_ID
 from pitfeed.engine.decode.entries cimport Entry
 
 
-cdef struct RestingOrder:
+cdef struct OrderSlot:
     uint64_t order_id
     uint64_t priority
     int64_t price
@@ -17,7 +17,7 @@ cdef struct RestingOrder:
 
 
 cdef struct OrderTable:
-    RestingOrder* slots
+    OrderSlot* slots
     uint32_t mask
     uint32_t count
 
@@ -34,7 +34,7 @@ cdef inline uint32_t home(const OrderTable* table, uint64_t order_id) noexcept:
     return <uint32_t>(order_id * 0x9E3779B97F4A7C15ULL >> 32) & table.mask
 
 
-cdef inline RestingOrder* probe(const OrderTable* table, uint64_t order_id) noexcept:
+cdef inline OrderSlot* probe(const OrderTable* table, uint64_t order_id) noexcept:
     """The order's slot, or the free one where it belongs. The table must have slots."""
     cdef uint32_t i = home(table, order_id)
     while table.slots[i].used and table.slots[i].order_id != order_id:
@@ -50,9 +50,9 @@ cdef inline void empty_orders(OrderTable* table) noexcept:
 cdef inline int grow_orders(OrderTable* table) except -1:
     cdef OrderTable old = table[0]
     cdef size_t size = 2 * (<size_t>old.mask + 1) if old.slots != NULL else 16, i
-    cdef RestingOrder* slots = NULL
+    cdef OrderSlot* slots = NULL
     if size <= 1 << 28:
-        slots = <RestingOrder*>calloc(size, sizeof(RestingOrder))
+        slots = <OrderSlot*>calloc(size, sizeof(OrderSlot))
     if slots == NULL:
         raise MemoryError("an order book has outgrown its table")
     table.slots, table.mask = slots, size - 1
@@ -64,26 +64,30 @@ cdef inline int grow_orders(OrderTable* table) except -1:
     return 0
 
 
-cdef inline int put_order(OrderTable* table, const Entry* e, uint8_t side) except -1:
-    """Set an order. Returns whether it was there already."""
+cdef inline OrderSlot order_in(const Entry* e) noexcept:
+    return OrderSlot(e.order_id, e.priority, e.price, <int32_t>e.size, e.type & 1, True)
+
+
+cdef inline int put_order(OrderTable* table, OrderSlot order, OrderSlot* before) except -1:
     if 2 * table.count >= table.mask:
         grow_orders(table)
-    cdef RestingOrder* slot = probe(table, e.order_id)
-    cdef bint known = slot.used
-    table.count += not known
-    slot[0] = RestingOrder(e.order_id, e.priority, e.price, <int32_t>e.size, side, True)
-    return known
+    cdef OrderSlot* slot = probe(table, order.order_id)
+    table.count += not slot.used
+    before[0] = slot[0]
+    slot[0] = order
+    return 0
 
 
-cdef inline bint drop_order(OrderTable* table, uint64_t order_id) noexcept:
-    """Remove an order. Returns whether it was there."""
+cdef inline void drop_order(OrderTable* table, uint64_t order_id, OrderSlot* before) noexcept:
+    before.used = False
     if not table.count:
-        return False
-    cdef RestingOrder* slots = table.slots
+        return
+    cdef OrderSlot* slots = table.slots
     cdef uint32_t hole = probe(table, order_id) - slots, mask = table.mask
     cdef uint32_t i = (hole + 1) & mask
     if not slots[hole].used:
-        return False
+        return
+    before[0] = slots[hole]
     # Close the hole, or a later probe would stop short of the orders behind it.
     while slots[i].used:
         if (i - home(table, slots[i].order_id)) & mask >= (i - hole) & mask:
@@ -92,4 +96,11 @@ cdef inline bint drop_order(OrderTable* table, uint64_t order_id) noexcept:
         i = (i + 1) & mask
     slots[hole].used = False
     table.count -= 1
-    return True
+
+
+cdef inline int update_orders(OrderTable* table, const Entry* e, OrderSlot* before) except -1:
+    """Apply a sound entry. `before` gets the order as it was, and is not `used` if it is new."""
+    if e.action != DELETE:
+        return put_order(table, order_in(e), before)
+    drop_order(table, e.order_id, before)
+    return 0

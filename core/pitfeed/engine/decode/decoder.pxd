@@ -13,7 +13,7 @@ cdef struct GroupPlan:
     int16_t reference, trade_id, trade_date, flags, low, max_variation
 
 
-cdef struct Plan:
+cdef struct MessagePlan:
     int version
     int kind  # -1: leave the template to the generic decoder.
     uint16_t needed
@@ -24,8 +24,9 @@ cdef struct Plan:
 
 cdef class Decoder:
     cdef readonly object schemas
+    cdef frozenset harmless  # Templates that may be skipped.
     cdef dict known
-    cdef Plan[256] plans
+    cdef MessagePlan[256] plans
 
     cpdef bint decode(self, Packet packet, Entries entries) except -1
     cdef int skim(self, const uint8_t* data, int length, Entries entries) except -1

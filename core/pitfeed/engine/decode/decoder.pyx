@@ -77,16 +77,16 @@ cdef bint read_other(const GroupPlan* g, int64_t scale, const uint8_t* at, Entry
     e.trade_date = u16(at + g.trade_date) if g.trade_date >= 0 else NO_DATE
     e.orders = i32(at + g.orders) if g.orders >= 0 else NULL32
     e.price = e.size = NULL64
-    e.order_id = NULL_ID
+    e.trade_id = NULL_ID
     if g.trade_id >= 0:
         trade_id = <uint32_t>i32(at + g.trade_id)
         if trade_id != g.trade_id_null:
-            e.order_id = trade_id
+            e.trade_id = trade_id
     if g.price >= 0 and not read_price(at + g.price, scale, &e.price):
         return False
     if e.kind == LIMITS_ENTRY:
-        return read_price(at + g.low, scale, &e.size) and read_price(
-            at + g.max_variation, scale, <int64_t*>&e.priority
+        return read_price(at + g.low, scale, &e.low) and read_price(
+            at + g.max_variation, scale, &e.max_variation
         )
     return g.size < 0 or read_size(g, at, e)
 
@@ -108,7 +108,7 @@ cdef inline int open_group(
 
 
 cdef inline Entry* read_message(
-    const Plan* plan, const uint8_t* root, const uint8_t* end, Entry* e
+    const MessagePlan* plan, const uint8_t* root, const uint8_t* end, Entry* e
 ) noexcept:
     """Write a message's entries from `e` on. Returns where they end, or NULL if it is malformed."""
     cdef int root_length = u16(root - 8)
@@ -174,7 +174,7 @@ cdef inline bint read_packet(
     cdef const uint8_t* at = data + PACKET_HEADER
     cdef const uint8_t* end = data + length
     cdef int size, template
-    cdef Plan* plan
+    cdef MessagePlan* plan
     cdef Entry* last
     while at < end:
         if end - at < MESSAGE_HEADER:
@@ -208,14 +208,18 @@ cdef class Decoder:
     Options = DecoderOptions
 
     def __cinit__(self):
-        self.known = {}
+        self.known, self.harmless = {}, frozenset()
         for template in range(256):
             self.plans[template].version = -1
 
     def __init__(self, options=None, schemas=None):
         self.schemas = Schemas.builtin() if schemas is None else schemas
+        if isinstance(options, DecoderOptions):
+            self.harmless = frozenset(options.harmless_templates)
 
     cpdef bint decode(self, Packet packet, Entries entries) except -1:
+        if packet is None or entries is None:
+            raise TypeError("decode takes a Packet and an Entries")
         return read_packet(self, packet.data, packet.length, entries, True)
 
     cdef int skim(self, const uint8_t* data, int length, Entries entries) except -1:
@@ -224,14 +228,14 @@ cdef class Decoder:
         return read_packet(self, data, length, entries, False)
 
     cdef int load_plan(self, int template, int version) except -1:
-        cdef Plan plan
+        cdef MessagePlan plan
         cdef bytes packed = self.known.get((template, version))
         if packed is None:
             if len(self.known) >= MOST_PLANS:
                 self.known.clear()
             plan = plan_for(self.schemas.template(CORE_SCHEMA, template), version)
-            packed = self.known[template, version] = (<char*>&plan)[:sizeof(Plan)]
-        memcpy(&self.plans[template], <char*>packed, sizeof(Plan))
+            packed = self.known[template, version] = (<char*>&plan)[:sizeof(MessagePlan)]
+        memcpy(&self.plans[template], <char*>packed, sizeof(MessagePlan))
         return 0
 
     cdef bint decode_rare(self, const uint8_t* message, int size, Entries entries) except -1:

@@ -2,6 +2,7 @@
 
 cimport cython
 from cpython.mem cimport PyMem_Free, PyMem_Realloc
+from libc.string cimport memset
 
 from pitfeed.batch.records cimport NO_DATE, NO_FLAGS, NULL32, NULL64, NULL_ID
 
@@ -23,41 +24,38 @@ FIELDS = {
     "heartbeat": (),
     "channel_reset": (),
     "object": ("object",),
+    "unknown_template": ("schema_id", "template_id"),
 }
 KINDS = tuple(FIELDS)
 
 cdef dict CODES = {kind: code for code, kind in enumerate(KINDS)}
-# The member that holds each field, and the value that stands for null there.
-cdef dict MEMBERS = {
-    "price": ("price", NULL64),
-    "high": ("price", NULL64),
-    "size": ("size", NULL64),
-    "low": ("size", NULL64),
-    "order_id": ("order_id", NULL_ID),
-    "trade_id": ("order_id", NULL_ID),
-    "priority": ("priority", NULL_ID),
-    "max_variation": ("priority", NULL64),
-    "orders": ("orders", NULL32),
-    "trade_date": ("trade_date", NO_DATE),
-    "flags": ("flags", NO_FLAGS),
+# What stands for null in each field that may be.
+cdef dict NULLS = {
+    **dict.fromkeys(("price", "size", "high", "low", "max_variation"), NULL64),
+    **dict.fromkeys(("order_id", "trade_id", "priority"), NULL_ID),
+    "orders": NULL32,
+    "trade_date": NO_DATE,
+    "flags": NO_FLAGS,
 }
-cdef dict BLANK = dict.fromkeys(
-    "price size order_id priority security_id rpt_seq orders trade_date action type level flags"
-    .split(),
-    0,
-)
 
 
 cdef Entry entry_from(str kind, ts_event, dict fields) except *:
-    members = dict(BLANK, kind=CODES[kind], ts_event=ts_event)
-    for name, value in fields.items():
-        member, null = MEMBERS.get(name) or (name, 0)
-        members[member] = null if value is None else value
-    members["priority"] &= NULL_ID
+    cdef Entry e
+    memset(&e, 0, sizeof(Entry))
+    get = {name: NULLS.get(name, 0) if it is None else it for name, it in fields.items()}.get
     try:
-        return members
+        e.kind, e.ts_event = CODES[kind], ts_event
+        e.security_id, e.rpt_seq = get("security_id", 0), get("rpt_seq", 0)
+        if e.kind == LIMITS_ENTRY:
+            e.high, e.low, e.max_variation = get("high"), get("low"), get("max_variation")
+            return e
+        e.price, e.size, e.orders = get("price", 0), get("size", 0), get("orders", 0)
+        e.order_id, e.priority = get("order_id", get("trade_id", 0)), get("priority", 0)
+        e.action, e.type, e.level = get("action", 0), get("type", 0), get("level", 0)
+        e.trade_date, e.flags = get("trade_date", 0), get("flags", 0)
     except (OverflowError, TypeError) as error:
         raise ProtocolError(f"a {kind} entry has a field out of range") from error
+    return e
 
 
 @cython.final
@@ -79,7 +77,6 @@ cdef class Packet:
 cdef class Entries:
     def __cinit__(self):
         self.objects = []
-        self.unknown = []
 
     def __dealloc__(self):
         PyMem_Free(self.items)
@@ -95,41 +92,55 @@ cdef class Entries:
             self.items, self.capacity = <Entry*>items, capacity
         return 0
 
+    cdef int extend(self, Entries other) except -1:
+        cdef Py_ssize_t i
+        self.reserve(other.count)
+        for i in range(other.count):
+            self.items[self.count] = other.items[i]
+            if other.items[i].kind >= OBJECT:
+                self.items[self.count].index += len(self.objects)
+            self.count += 1
+        self.objects += other.objects
+        return 0
+
     cpdef clear(self):
         self.count = self.messages = 0
         if self.objects:
             self.objects.clear()
-        if self.unknown:
-            self.unknown.clear()
 
     def add(self, message):
+        cdef Entry e
         self.messages += 1
-        found = interpret(message)
-        if found is None:
-            self.unknown.append((message.schema_id, message.template_id))
-            return
-        self.reserve(len(found))
-        for kind, ts_event, fields in found:
-            if kind == "object":
-                self.objects.append(fields["object"])
-                fields = {"size": len(self.objects) - 1}
-            self.items[self.count] = entry_from(kind, ts_event, fields)
+        for kind, ts_event, fields in interpret(message):
+            e = entry_from(kind, ts_event, fields)
+            if e.kind >= OBJECT:
+                e.index = len(self.objects)
+                self.objects.append(fields["object"] if e.kind == OBJECT else fields)
+            self.reserve(1)
+            self.items[self.count] = e
             self.count += 1
+
+    @property
+    def unknown(self):
+        """The schema and template of each message that could not be made into entries."""
+        return [tuple(fields.values()) for kind, _, fields in self if kind == "unknown_template"]
 
     def __len__(self):
         return self.count
 
     def __iter__(self):
-        return iter([self._view(self.items[i]) for i in range(self.count)])
+        return iter([view(self.items[i], self.objects) for i in range(self.count)])
 
-    def _view(self, dict members):
-        kind = KINDS[members["kind"]]
-        if kind == "object":
-            return kind, members["ts_event"], {"object": self.objects[members["size"]]}
-        if kind == "limits":
-            members["priority"] = <int64_t><uint64_t>members["priority"]
-        fields = {}
-        for name in FIELDS[kind]:
-            member, null = MEMBERS.get(name) or (name, None)
-            fields[name] = None if members[member] == null else members[member]
-        return kind, members["ts_event"], fields
+
+cdef tuple view(dict members, list objects):
+    kind = KINDS[members["kind"]]
+    if kind == "object":
+        fields = {"object": objects[members["index"]]}
+    elif kind == "unknown_template":
+        fields = dict(objects[members["index"]])
+    else:
+        fields = {
+            name: None if members[name] == NULLS.get(name) else members[name]
+            for name in FIELDS[kind]
+        }
+    return kind, members["ts_event"], fields

@@ -42,11 +42,12 @@ _OBJECTS: dict[str, Callable[[Fields], list[Any]]] = {
 _MARKS = {"AdminHeartbeat": "heartbeat", "ChannelReset": "channel_reset"}
 
 
-def interpret(message: Message) -> list[Entry] | None:
-    """None for a template that pitfeed has no use for."""
+def interpret(message: Message) -> list[Entry]:
+    """A message that pitfeed cannot apply becomes an `unknown_template` entry."""
+    unknown = {"schema_id": message.schema_id, "template_id": message.template_id}
     template = message.template
     if template is None or message.schema_id != CORE_SCHEMA_ID:
-        return None
+        return [("unknown_template", 0, unknown)]
     name = family(template)
     fields = in_nanos(template, message.fields)
     time = as_time(fields.get("TransactTime") or fields.get("LastUpdateTime") or 0)
@@ -56,11 +57,11 @@ def interpret(message: Message) -> list[Entry] | None:
             found = list(_entries(FREQUENT[name], fields))
         elif name in _OBJECTS:
             found = [("object", {"object": item}) for item in _OBJECTS[name](fields)]
-        elif name in _MARKS:
-            found = [(_MARKS[name], {})]
         else:
-            return None
-    except (KeyError, TypeError) as error:
+            found = [(_MARKS[name], {})]
+    except KeyError:  # A newer schema's message, or a known one under other field names.
+        found = [("unknown_template", unknown)]
+    except TypeError as error:
         raise ProtocolError(f"{template.name} lacks a value that it needs: {error}") from error
     indicator = fields.get("MatchEventIndicator") or 0
     if indicator & _END_OF_EVENT:

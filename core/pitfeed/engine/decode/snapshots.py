@@ -20,12 +20,12 @@ class PriceSnapshot(msgspec.Struct, frozen=True):
     security_id: int
     ts_event: int
     last_seq: int
-    """Tag 369: the last incremental packet included."""
+    """LastMsgSeqNumProcessed: the last incremental packet included."""
     total: int
-    """Tag 911: the instruments in the loop."""
+    """TotNumReports: the instruments in the loop."""
     rpt_seq: int
     definitions_time: int
-    """Tag 779: the last change to any definition on the channel."""
+    """LastUpdateTime: the last change to any definition on the channel."""
     status: str | None
     trade_date: date | None
     levels: list[tuple[int, int, int | None, int | None, int | None]]

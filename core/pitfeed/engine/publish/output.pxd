@@ -2,7 +2,7 @@ from libc.stdint cimport uint8_t, uint32_t
 
 from pitfeed.batch.batch cimport EventBatch
 from pitfeed.batch.records cimport Header
-from pitfeed.engine.markets cimport Market
+from pitfeed.engine.securities cimport Security
 
 
 cdef class Output:
@@ -13,12 +13,12 @@ cdef class Output:
 
     cdef EventBatch take(self)
     cdef uint32_t add_symbol(self, str symbol) except 0
-    cdef int emit(self, event, const Market* m) except -1
-    cdef int report(self, str kind, str detail, const Market* m, dict fields) except -1
-    cdef int report_repeat(self, str kind, str detail, const Market* m) except -1
+    cdef int emit(self, event, const Security* s) except -1
+    cdef int report(self, str kind, str detail, const Security* s, dict fields) except -1
+    cdef int report_repeat(self, str kind, str detail, const Security* s) except -1
 
 
-cdef inline Header* record(Output out, uint8_t type, uint32_t length, const Market* m) except NULL:
+cdef inline Header* record(Output out, uint8_t type, uint32_t length, const Security* s) except NULL:
     cdef Header* h
     if out.batch.size + length > out.batch.capacity:
         out.batch.grow(out.batch.size + length)
@@ -26,5 +26,5 @@ cdef inline Header* record(Output out, uint8_t type, uint32_t length, const Mark
     out.batch.size += length
     out.batch.count += 1
     h[0] = out.stamp
-    h.length, h.type, h.security_id, h.symbol = length, type, m.security_id, m.symbol
+    h.length, h.type, h.security_id, h.symbol = length, type, s.security_id, s.symbol
     return h

@@ -28,9 +28,9 @@ cdef class Output:
         self.symbols.append(symbol)
         return len(self.symbols) - 1
 
-    cdef int emit(self, event, const Market* m) except -1:
+    cdef int emit(self, event, const Security* s) except -1:
         """Stamp and add an event that is kept as an object."""
-        cdef uint32_t symbol = m.symbol if m != NULL else 0
+        cdef uint32_t symbol = s.symbol if s != NULL else 0
         stamps = {
             "channel": self.batch.channel,
             "seq": self.stamp.seq,
@@ -42,13 +42,13 @@ cdef class Output:
             stamps["symbol"] = self.symbols[symbol]
         return self.batch.add_object(replace(event, **stamps), symbol)
 
-    cdef int report(self, str kind, str detail, const Market* m, dict fields) except -1:
-        security_id = m.security_id if m != NULL else None
-        return self.emit(Health(0, 0, 0, 0, 0, kind, detail, security_id, **fields), m)
+    cdef int report(self, str kind, str detail, const Security* s, dict fields) except -1:
+        security_id = s.security_id if s != NULL else None
+        return self.emit(Health(0, 0, 0, 0, 0, kind, detail, security_id, **fields), s)
 
-    cdef int report_repeat(self, str kind, str detail, const Market* m) except -1:
+    cdef int report_repeat(self, str kind, str detail, const Security* s) except -1:
         """Report something that may come in floods: once it does, only as its count doubles."""
         count = self.repeats[kind] = self.repeats.get(kind, 0) + 1
         if count <= REPEATS_SHOWN or not count & (count - 1):
-            self.report(kind, detail, m, {"count": count})
+            self.report(kind, detail, s, {"count": count})
         return 0

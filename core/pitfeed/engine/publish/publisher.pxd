@@ -1,12 +1,15 @@
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
+from pitfeed.engine.book.builder cimport BookBuilder
+from pitfeed.engine.book.levels cimport Ladder
 from pitfeed.engine.decode.entries cimport Entry
-from pitfeed.engine.markets cimport Market, Markets
 from pitfeed.engine.publish.output cimport Output
+from pitfeed.engine.securities cimport Securities, Security
+from pitfeed.engine.trust cimport Trust
 
 
 cdef struct PendingOrder:
-    Market* market
+    Security* security
     uint64_t order_id
     uint64_t priority
     int64_t price
@@ -16,17 +19,22 @@ cdef struct PendingOrder:
 
 
 cdef class Publisher:
-    cdef Markets markets
+    cdef Securities securities
+    cdef Trust trust
+    cdef BookBuilder builder
     cdef Output out
     cdef object directory
     cdef PendingOrder* pending
     cdef Py_ssize_t pending_count
     cdef bint has_orders  # The channel carries order-level data.
+    cdef bint top_orders_only  # Only the best ten orders of each side.
     cdef int64_t crossed
 
-    cdef int order(self, Market* m, const Entry* e, uint8_t action, uint8_t side) except -1
-    cdef int value(self, const Market* m, const Entry* e, bint snapshot) except -1
+    cdef int order(self, Security* s, const Entry* e, uint8_t action, uint8_t side) except -1
+    cdef int value(self, const Security* s, const Entry* e, bint snapshot) except -1
     cdef int flush_orders(self, bint event_ended) except -1
     cdef int publish(self) except -1
-    cdef int restate_orders(self, Market* m) except -1
-    cdef int check_crossed(self, Market* m) except -1
+    cdef int restate_orders(self, Security* s) except -1
+    cdef int publish_levels(self, Security* s) except -1
+    cdef int check_crossed(self, Security* s) except -1
+    cdef void assume_shown(self, Security* s) noexcept

@@ -6,10 +6,10 @@ from libc.string cimport memcpy
 
 from pitfeed.batch.records cimport *
 from pitfeed.engine.decode.entries cimport LEVEL_ENTRY, LIMITS_ENTRY
-from pitfeed.engine.book.levels cimport Ladder
-from pitfeed.engine.markets cimport *
-from pitfeed.engine.book.orders cimport RestingOrder
+from pitfeed.engine.book.orders cimport OrderSlot, OrderTable
 from pitfeed.engine.publish.output cimport record
+from pitfeed.engine.securities cimport *
+from pitfeed.engine.trust cimport book_state, knows_depth, order_state
 
 cdef enum:
     MOST_PENDING = 65536
@@ -25,12 +25,13 @@ cdef inline int shown_levels(const Ladder* side, bint depth_known) noexcept:
     return count
 
 
-cdef inline int write_book(Output out, const Market* m, int kind, uint8_t state) except -1:
-    cdef const Ladder* sides = &m.sides[2 * kind]
-    cdef int bids = shown_levels(sides, m.depth_known[kind])
-    cdef int asks = shown_levels(sides + 1, m.depth_known[kind])
+cdef inline int write_book(
+    Output out, const Security* s, const Ladder* sides, int kind, uint8_t state
+) except -1:
+    cdef int bids = shown_levels(sides, knows_depth(s, kind))
+    cdef int asks = shown_levels(sides + 1, knows_depth(s, kind))
     cdef BookRecord* book = <BookRecord*>record(
-        out, BOOK, sizeof(BookRecord) + (bids + asks) * sizeof(Level), m
+        out, BOOK, sizeof(BookRecord) + (bids + asks) * sizeof(Level), s
     )
     book.header.kind, book.header.state, book.bids, book.asks = kind, state, bids, asks
     memcpy(book + 1, sides[0].levels, bids * sizeof(Level))
@@ -38,18 +39,18 @@ cdef inline int write_book(Output out, const Market* m, int kind, uint8_t state)
     return 0
 
 
-cdef inline int merge(const Market* m, int side, Level* rows) noexcept:
+cdef inline int merge(const Security* s, const Ladder* sides, int side, Level* rows) noexcept:
     """Consolidate one side into `rows`, as deep as the outright book. Returns how many."""
-    cdef const Level* a = m.sides[side].levels
-    cdef const Level* b = m.sides[side + 2].levels
-    cdef const Level* a_end = a + m.sides[side].count
-    cdef const Level* b_end = b + m.sides[side + 2].count
-    cdef bint descending = (side == BID) != m.inverted
-    cdef int count = 0, depth = m.sides[side].depth
-    while count < depth and (b < b_end or (a < a_end and m.sides[side].unknown)):
+    cdef const Level* a = sides[side].levels
+    cdef const Level* b = sides[side + 2].levels
+    cdef const Level* a_end = a + sides[side].count
+    cdef const Level* b_end = b + sides[side + 2].count
+    cdef bint descending = (side == BID) != s.inverted
+    cdef int count = 0, depth = sides[side].depth
+    while count < depth and (b < b_end or (a < a_end and sides[side].unknown)):
         if (a < a_end and a.price == NULL64) or (b < b_end and b.price == NULL64):
             # An unknown level could be anywhere from here down.
-            while count < depth and m.depth_known[OUTRIGHT]:
+            while count < depth and knows_depth(s, OUTRIGHT):
                 rows[count] = Level(NULL64, 0, NULL64)
                 count += 1
             return count
@@ -70,18 +71,20 @@ cdef inline int merge(const Market* m, int side, Level* rows) noexcept:
     return count + rest
 
 
-cdef inline int write_consolidated(Output out, const Market* m, uint8_t state) except -1:
-    cdef uint32_t most = sizeof(BookRecord) + 2 * m.sides[BID].depth * sizeof(Level)
-    cdef BookRecord* book = <BookRecord*>record(out, BOOK, most, m)
+cdef inline int write_consolidated(
+    Output out, const Security* s, const Ladder* sides, uint8_t state
+) except -1:
+    cdef uint32_t most = sizeof(BookRecord) + 2 * sides[BID].depth * sizeof(Level)
+    cdef BookRecord* book = <BookRecord*>record(out, BOOK, most, s)
     book.header.kind, book.header.state = CONSOLIDATED, state
-    book.bids = merge(m, BID, <Level*>(book + 1))
-    book.asks = merge(m, ASK, <Level*>(book + 1) + book.bids)
+    book.bids = merge(s, sides, BID, <Level*>(book + 1))
+    book.asks = merge(s, sides, ASK, <Level*>(book + 1) + book.bids)
     book.header.length = sizeof(BookRecord) + (book.bids + book.asks) * sizeof(Level)
     out.batch.size -= most - book.header.length
     return 0
 
 
-cdef inline int rank(const RestingOrder* a, const RestingOrder* b, bint inverted) noexcept nogil:
+cdef inline int rank(const OrderSlot* a, const OrderSlot* b, bint inverted) noexcept nogil:
     if a.side != b.side:
         return a.side - b.side
     if a.price != b.price:
@@ -92,17 +95,20 @@ cdef inline int rank(const RestingOrder* a, const RestingOrder* b, bint inverted
 
 
 cdef int by_priority(const void* a, const void* b) noexcept nogil:
-    return rank(<RestingOrder*>a, <RestingOrder*>b, False)
+    return rank(<OrderSlot*>a, <OrderSlot*>b, False)
 
 
 cdef int by_priority_inverted(const void* a, const void* b) noexcept nogil:
-    return rank(<RestingOrder*>a, <RestingOrder*>b, True)
+    return rank(<OrderSlot*>a, <OrderSlot*>b, True)
 
 
 @cython.final
 cdef class Publisher:
-    def __cinit__(self, Markets markets, Output out, directory):
-        self.markets, self.out, self.directory = markets, out, directory
+    def __cinit__(
+        self, Securities securities, Trust trust, BookBuilder builder, Output out, directory
+    ):
+        self.securities, self.trust, self.builder = securities, trust, builder
+        self.out, self.directory = out, directory
         self.pending = <PendingOrder*>malloc(MOST_PENDING * sizeof(PendingOrder))
         if self.pending == NULL:
             raise MemoryError
@@ -110,26 +116,26 @@ cdef class Publisher:
     def __dealloc__(self):
         free(self.pending)
 
-    cdef int order(self, Market* m, const Entry* e, uint8_t action, uint8_t side) except -1:
+    cdef int order(self, Security* s, const Entry* e, uint8_t action, uint8_t side) except -1:
         if self.pending_count == MOST_PENDING:
             self.flush_orders(False)
-        m.last_order = self.pending_count
+        s.last_order = self.pending_count
         self.pending[self.pending_count] = PendingOrder(
-            m, e.order_id, e.priority, e.price, e.size, action, side
+            s, e.order_id, e.priority, e.price, e.size, action, side
         )
         self.pending_count += 1
         return 0
 
-    cdef int value(self, const Market* m, const Entry* e, bint snapshot) except -1:
+    cdef int value(self, const Security* s, const Entry* e, bint snapshot) except -1:
         """Publish a statistic, limits or a market best."""
         cdef LimitsRecord* limits
         cdef ValueRecord* value
         if e.kind == LIMITS_ENTRY:
-            limits = <LimitsRecord*>record(self.out, LIMITS, sizeof(LimitsRecord), m)
-            limits.high, limits.low, limits.max_variation = e.price, e.size, <int64_t>e.priority
+            limits = <LimitsRecord*>record(self.out, LIMITS, sizeof(LimitsRecord), s)
+            limits.high, limits.low, limits.max_variation = e.high, e.low, e.max_variation
             limits.header.snapshot = snapshot
             return 0
-        value = <ValueRecord*>record(self.out, STATISTIC, sizeof(ValueRecord), m)
+        value = <ValueRecord*>record(self.out, STATISTIC, sizeof(ValueRecord), s)
         value.header.snapshot, value.price, value.size = snapshot, e.price, e.size
         if e.kind == LEVEL_ENTRY:
             value.header.type, value.header.side = MARKET_BEST, BID if e.type == b"x" else ASK
@@ -146,13 +152,13 @@ cdef class Publisher:
         cdef Py_ssize_t i
         for i in range(self.pending_count):
             p = &self.pending[i]
-            order = <OrderRecord*>record(self.out, ORDER, sizeof(OrderRecord), p.market)
+            order = <OrderRecord*>record(self.out, ORDER, sizeof(OrderRecord), p.security)
             order.header.action, order.header.side = p.action, p.side
-            order.header.state = order_state(self.markets, p.market)
-            order.header.last = event_ended and p.market.last_order == i
-            if p.market.dirty & RESTATE_ORDERS or order.header.state != p.market.orders_shown:
+            order.header.state = order_state(self.trust, p.security)
+            order.header.last = event_ended and p.security.last_order == i
+            if p.security.dirty & RESTATE_ORDERS or order.header.state != p.security.orders_shown:
                 # The restatement that follows is what makes the book whole.
-                order.header.state = max(order.header.state, p.market.orders_shown)
+                order.header.state = max(order.header.state, p.security.orders_shown)
                 order.header.last = False
             order.order_id, order.priority = p.order_id, p.priority
             order.price, order.size = p.price, p.size
@@ -161,66 +167,82 @@ cdef class Publisher:
 
     cdef int publish(self) except -1:
         """Publish what the event changed: orders, and then each book once."""
-        cdef Market* m
+        cdef Security* s
         cdef Py_ssize_t i
-        cdef uint8_t outright, implied
+        cdef Header* stamp = &self.out.stamp
         if self.pending_count:
             self.flush_orders(True)
-        for i in range(self.markets.dirty_count):
-            m = self.markets.dirty[i]
-            if m.dirty & RESTATE_ORDERS or order_state(self.markets, m) != m.orders_shown:
-                if self.markets.standalone:
-                    self.out.stamp.seq, self.out.stamp.ts_event = m.orders_seq, m.orders_time
-                self.restate_orders(m)
-            if self.markets.standalone:
-                self.out.stamp.seq, self.out.stamp.ts_event = m.prices_seq, m.prices_time
-            outright = book_state(self.markets, m, OUTRIGHT)
-            if m.dirty & OUTRIGHT_CHANGED or outright != m.shown[OUTRIGHT]:
-                m.shown[OUTRIGHT] = outright
-                write_book(self.out, m, OUTRIGHT, outright)
-                if outright == LIVE and is_crossed(m) != m.crossed:
-                    self.check_crossed(m)
-            if m.has_implied:
-                implied = book_state(self.markets, m, IMPLIED)
-                if m.dirty & IMPLIED_CHANGED or implied != m.shown[IMPLIED]:
-                    m.shown[IMPLIED] = implied
-                    write_book(self.out, m, IMPLIED, implied)
-                if (
-                    m.dirty & (OUTRIGHT_CHANGED | IMPLIED_CHANGED)
-                    or max(outright, implied) != m.shown[CONSOLIDATED]
-                ):
-                    m.shown[CONSOLIDATED] = max(outright, implied)
-                    write_consolidated(self.out, m, m.shown[CONSOLIDATED])
-            m.dirty = 0
-        self.markets.dirty_count = 0
+        for i in range(self.securities.dirty_count):
+            s = self.securities.dirty[i]
+            if s.dirty & RESTATE_ORDERS or order_state(self.trust, s) != s.orders_shown:
+                if self.securities.standalone:
+                    stamp.seq, stamp.ts_event = s.snapshot_seq[ORDERS], s.snapshot_time[ORDERS]
+                self.restate_orders(s)
+            if self.securities.standalone:
+                stamp.seq, stamp.ts_event = s.snapshot_seq[PRICES], s.snapshot_time[PRICES]
+            self.publish_levels(s)
+        # Only now, so that the list is still whole if a plugin's builder raises on the way.
+        for i in range(self.securities.dirty_count):
+            self.securities.dirty[i].dirty = 0
+        self.securities.dirty_count = 0
         return 0
 
-    cdef int restate_orders(self, Market* m) except -1:
-        cdef uint8_t state = order_state(self.markets, m)
-        cdef size_t count = 0 if state == STALE else m.table.count, i, found = 0
-        m.orders_shown = state
+    cdef inline int publish_levels(self, Security* s) except -1:
+        cdef uint8_t outright = book_state(self.trust, s, OUTRIGHT), implied
+        cdef const Ladder* sides = self.builder.read_levels(s)
+        if s.dirty & OUTRIGHT_CHANGED or outright != s.shown[OUTRIGHT]:
+            s.shown[OUTRIGHT] = outright
+            write_book(self.out, s, sides, OUTRIGHT, outright)
+            if outright == LIVE and is_crossed(s, sides) != s.crossed:
+                self.check_crossed(s)
+        if not s.has_implied:
+            return 0
+        implied = book_state(self.trust, s, IMPLIED)
+        if s.dirty & IMPLIED_CHANGED or implied != s.shown[IMPLIED]:
+            s.shown[IMPLIED] = implied
+            write_book(self.out, s, sides + 2, IMPLIED, implied)
+        if (
+            s.dirty & (OUTRIGHT_CHANGED | IMPLIED_CHANGED)
+            or max(outright, implied) != s.shown[CONSOLIDATED]
+        ):
+            s.shown[CONSOLIDATED] = max(outright, implied)
+            write_consolidated(self.out, s, sides, s.shown[CONSOLIDATED])
+        return 0
+
+    cdef void assume_shown(self, Security* s) noexcept:
+        """A new instrument's first state is no change, so it is not published."""
+        s.shown[OUTRIGHT] = book_state(self.trust, s, OUTRIGHT)
+        s.shown[IMPLIED] = book_state(self.trust, s, IMPLIED)
+        s.shown[CONSOLIDATED] = max(s.shown[OUTRIGHT], s.shown[IMPLIED])
+        s.orders_shown = order_state(self.trust, s)
+
+    cdef int restate_orders(self, Security* s) except -1:
+        cdef uint8_t state = order_state(self.trust, s)
+        cdef size_t count = 0 if state == STALE else s.table.count, i, found = 0
+        cdef const OrderTable* table = self.builder.read_orders(s) if count else NULL
+        s.orders_shown = state
         if not self.has_orders:
             return 0
-        cdef OrderRecord* order = <OrderRecord*>record(self.out, ORDER, sizeof(OrderRecord), m)
+        cdef OrderRecord* order = <OrderRecord*>record(self.out, ORDER, sizeof(OrderRecord), s)
         order.header.action, order.header.state = CLEAR, state
         order.header.snapshot, order.header.last = True, count == 0
         order.order_id = order.priority = order.price = order.size = 0
         if not count:
             return 0
-        cdef RestingOrder* ranked = <RestingOrder*>malloc(count * sizeof(RestingOrder))
+        cdef OrderSlot* ranked = <OrderSlot*>malloc(count * sizeof(OrderSlot))
         if ranked == NULL:
             raise MemoryError
         try:
-            for i in range(<size_t>m.table.mask + 1):
-                if m.table.slots[i].used:
-                    ranked[found] = m.table.slots[i]
+            for i in range(<size_t>table.mask + 1):
+                if table.slots[i].used:
+                    ranked[found] = table.slots[i]
                     found += 1
             qsort(
-                ranked, count, sizeof(RestingOrder),
-                &by_priority_inverted if m.inverted else &by_priority,
+                ranked, count, sizeof(OrderSlot),
+                &by_priority_inverted if s.inverted else &by_priority,
             )
             for i in range(count):
-                order = <OrderRecord*>record(self.out, ORDER, sizeof(OrderRecord), m)
+                order = <OrderRecord*>record(self.out, ORDER, sizeof(OrderRecord), s)
                 order.header.action, order.header.side = NEW, ranked[i].side
                 order.header.state, order.header.snapshot = state, True
                 order.header.last = i == count - 1
@@ -230,18 +252,18 @@ cdef class Publisher:
             free(ranked)
         return 0
 
-    cdef int check_crossed(self, Market* m) except -1:
-        if m.crossed:
-            m.crossed = False
-        elif self.directory.is_trading(m.security_id):
-            m.crossed = True
+    cdef int check_crossed(self, Security* s) except -1:
+        if s.crossed:
+            s.crossed = False
+        elif self.directory.is_trading(s.security_id):
+            s.crossed = True
             self.crossed += 1
-            self.out.report_repeat("crossed", "the book is crossed while trading", m)
+            self.out.report_repeat("crossed", "the book is crossed while trading", s)
         return 0
 
 
-cdef inline bint is_crossed(const Market* m) noexcept:
-    if not m.sides[BID].count or not m.sides[ASK].count:
+cdef inline bint is_crossed(const Security* s, const Ladder* sides) noexcept:
+    if not sides[BID].count or not sides[ASK].count:
         return False
-    cdef int64_t bid = m.sides[BID].levels[0].price, ask = m.sides[ASK].levels[0].price
-    return bid < ask if m.inverted else bid > ask
+    cdef int64_t bid = sides[BID].levels[0].price, ask = sides[ASK].levels[0].price
+    return bid < ask if s.inverted else bid > ask

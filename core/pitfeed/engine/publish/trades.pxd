@@ -2,12 +2,12 @@ from libc.stdint cimport int64_t
 
 from pitfeed.batch.records cimport Fill
 from pitfeed.engine.decode.entries cimport Entry
-from pitfeed.engine.markets cimport Markets
+from pitfeed.engine.securities cimport Securities
 from pitfeed.engine.publish.output cimport Output
 
 
 cdef class Trades:
-    cdef Markets markets
+    cdef Securities securities
     cdef Output out
     cdef Entry* trades
     cdef Fill* fills

@@ -6,7 +6,7 @@ from libc.string cimport memcpy
 
 from pitfeed.batch.records cimport DELETE, NULL32, NULL64, NULL_ID, TRADE, TradeRecord
 from pitfeed.engine.decode.entries cimport TRADE_ENTRY
-from pitfeed.engine.markets cimport market_of
+from pitfeed.engine.securities cimport find
 from pitfeed.engine.publish.output cimport record
 
 cdef enum:
@@ -16,8 +16,8 @@ cdef enum:
 
 @cython.final
 cdef class Trades:
-    def __cinit__(self, Markets markets, Output out):
-        self.markets, self.out = markets, out
+    def __cinit__(self, Securities securities, Output out):
+        self.securities, self.out = securities, out
         self.trades = <Entry*>malloc(MOST_TRADES * sizeof(Entry))
         self.fills = <Fill*>malloc(MOST_FILLS * sizeof(Fill))
         if self.trades == NULL or self.fills == NULL:
@@ -56,13 +56,13 @@ cdef class Trades:
             share = min(owed(e), available - dealt)
             trade = <TradeRecord*>record(
                 self.out, TRADE, sizeof(TradeRecord) + share * sizeof(Fill),
-                market_of(self.markets, e.security_id),
+                find(self.securities, e.security_id),
             )
             trade.header.ts_event = e.ts_event
             trade.header.action = min(e.action, DELETE)
             trade.header.side = e.flags if e.flags <= 2 else 0
             trade.price, trade.size, trade.orders, trade.fills = e.price, e.size, e.orders, share
-            trade.trade_id = NULL64 if e.order_id == NULL_ID else e.order_id
+            trade.trade_id = NULL64 if e.trade_id == NULL_ID else e.trade_id
             memcpy(trade + 1, self.fills + dealt, share * sizeof(Fill))
             dealt += share
         self.unmatched_fills += self.fill_count - dealt

@@ -2,6 +2,7 @@ from collections.abc import Container, Mapping
 from typing import Literal, final
 
 from pitfeed.engine.decode.snapshots import OrderSnapshot, PriceSnapshot
+from pitfeed.engine.recovery.loops import WholeLoop
 from pitfeed.events import Instrument
 
 @final
@@ -9,7 +10,8 @@ class Books:
     """A channel's books, as a recovery strategy may act on them.
 
     After a gap every book is stale. Prices turn live again by themselves if the instrument's
-    RptSeq runs on. All else waits for the strategy.
+    RptSeq runs on. All else waits for the strategy, which chooses when each step is taken. The
+    engine takes it only on what it has itself seen, so no strategy can make a wrong book live.
     """
 
     @property
@@ -34,6 +36,13 @@ class Books:
     def last_definition_time(self) -> int:
         """The latest LastUpdateTime of a definition on the incremental feed."""
 
+    @property
+    def needs_definitions(self) -> bool:
+        """A definition or a deletion may have been missed, which the definition loop would show."""
+
+    def whole_loop(self, kind: Literal["prices", "orders", "definitions"]) -> WholeLoop | None:
+        """The latest complete list of a loop's instruments, if there is one since the last gap."""
+
     def start_queue(self, limit: int) -> None:
         """Keep the entries from now on, so that snapshots can be brought up to date.
 
@@ -42,36 +51,49 @@ class Books:
         """
 
     def stop_queue(self) -> None: ...
+    def start_audit(self) -> None:
+        """From now on, hold live orders against live price levels at the end of each event."""
+
     def reaches(self, last_seq: int) -> bool:
         """Whether every packet after `last_seq` is in the queue."""
 
     def invalidate(self) -> None:
-        """Let no book that the gap made stale be proven by RptSeq."""
+        """Let no book that is now in doubt be proven by RptSeq."""
 
     def rebuild(self, security_id: int, part: Literal["prices", "orders"]) -> None:
-        """Build a damaged book from updates alone, as `provisional`."""
+        """Build a stale book from updates alone, as `provisional`."""
 
     def restore(self, snapshot: PriceSnapshot | OrderSnapshot) -> bool:
-        """Replace a book with a whole snapshot plus the queued entries that came after it.
+        """Replace a book with a snapshot plus the queued entries that came after it.
 
-        False, with nothing changed, if the snapshot is older than the queue, was cut in the
-        middle of an event, or does not fit those entries.
+        Pass each chunk of an order snapshot as it comes, or all of them joined.
+
+        False, with nothing changed, if the snapshot is not whole yet, is not the latest that its
+        feed brought, is older than the queue, was cut in the middle of an event, or does not fit
+        those entries.
         """
 
     def assume_empty(
         self, part: Literal["prices", "orders"], present: Container[int], last_seq: int
     ) -> bool:
-        """After a whole loop whose lowest tag 369 is `last_seq`: the books not in it were empty.
+        """Take the books that are neither in `whole_loop(part)` nor in `present` as empty.
 
-        False if the queue began after `last_seq`. If it has overflowed since, only the books
-        that have had no entry are taken as empty.
+        False if there is no such loop, or if the queue began after it. If the queue has overflowed
+        since, only the books that have had no entry are taken. The engine goes by its own
+        `last_seq`.
         """
 
     def unproven(self, part: Literal["prices", "orders"]) -> int:
         """How many books a snapshot would improve."""
 
     def define(self, instrument: Instrument) -> None:
-        """Take a definition from the loop, unless a later one is known."""
+        """Take a definition from the loop, unless a later one is known.
+
+        One from elsewhere is published, but its depth is not relied on.
+        """
 
     def delete_undefined(self, present: Container[int], since: int) -> None:
-        """After a whole definition loop that began at `since`: those not in it were deleted."""
+        """Delete those that are neither in `whole_loop("definitions")` nor in `present`.
+
+        Any that were defined at `since` or later stay.
+        """

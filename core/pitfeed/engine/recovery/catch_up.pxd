@@ -1,14 +1,25 @@
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t
 
-from pitfeed.engine.markets cimport Market, Markets
+from pitfeed.engine.book.levels cimport Draft
+from pitfeed.engine.book.orders cimport OrderTable
 from pitfeed.engine.recovery.queue cimport Queue
+from pitfeed.engine.securities cimport Security
 
 
-cdef list queued_after(Queue queue, const Market* m, int64_t seq)
-cdef bint is_torn(Queue queue, const Market* m, int64_t seq, int64_t ts_event) noexcept
-cdef bint is_out_of_step(Queue queue, const Market* m, int64_t seq, int64_t rpt_seq) noexcept
-cdef bint load_levels(Markets markets, Market* fresh, list levels) except -1
-cdef bint load_orders(Market* fresh, list orders) except -1
+cdef struct Candidate:  # A book built aside, so that a snapshot that does not fit changes nothing.
+    Draft levels
+    OrderTable table
+    uint32_t rpt_seq
+    uint8_t[2] depth_known
+    uint8_t has_implied
+
+
+cdef list queued_after(Queue queue, const Security* s, int64_t seq)
+cdef bint is_cut_unseen(Queue queue, int64_t seq) noexcept
+cdef bint is_torn(Queue queue, const Security* s, int64_t seq, int64_t ts_event) noexcept
+cdef bint is_out_of_step(Queue queue, const Security* s, int64_t seq, int64_t rpt_seq) noexcept
+cdef bint load_levels(Candidate* fresh, list levels) except -1
+cdef bint load_orders(Candidate* fresh, list orders) except -1
 cdef bint catch_up(
-    Markets markets, Queue queue, Market* fresh, list places, bint orders, bint from_empty
+    Queue queue, Candidate* fresh, list places, int part, bint from_empty, bint strict
 ) except -1

@@ -1,19 +1,17 @@
 """Builds a book aside, from a snapshot and the queued entries that came after it."""
 
-from libc.stdint cimport uint32_t
-
 from pitfeed.batch.records cimport DELETE, NEW, NULL32, NULL64, NULL_ID
+from pitfeed.engine.book.levels cimport MOST_LEVELS, deepen, empty_ladder, side_of, update_ladder
+from pitfeed.engine.book.orders cimport OrderSlot, empty_orders, is_sound_order, update_orders
 from pitfeed.engine.decode.entries cimport *
-from pitfeed.engine.book.levels cimport empty_ladder, update_ladder
-from pitfeed.engine.markets cimport MOST_LEVELS, side_of
-from pitfeed.engine.book.orders cimport drop_order, empty_orders, is_sound_order, put_order
 from pitfeed.engine.recovery.queue cimport Queued, queued_at
+from pitfeed.engine.securities cimport PRICES
 
 
-cdef list queued_after(Queue queue, const Market* m, int64_t seq):
+cdef list queued_after(Queue queue, const Security* s, int64_t seq):
     """The places of an instrument's entries in packets after `seq`, oldest first."""
     cdef list places = []
-    cdef int64_t place = m.last_queued
+    cdef int64_t place = s.last_queued
     while place >= queue.oldest and queued_at(queue, place).seq > seq:
         places.append(place)
         place = queued_at(queue, place).previous
@@ -21,9 +19,9 @@ cdef list queued_after(Queue queue, const Market* m, int64_t seq):
     return places
 
 
-cdef const Queued* latest(Queue queue, const Market* m, int64_t seq, bint with_rpt_seq) noexcept:
+cdef const Queued* latest(Queue queue, const Security* s, int64_t seq, bint with_rpt_seq) noexcept:
     """An instrument's last queued entry up to packet `seq`, unless it was redefined since."""
-    cdef const Queued* item = queued_at(queue, m.last_queued)
+    cdef const Queued* item = queued_at(queue, s.last_queued)
     while item != NULL and item.entry.kind != REDEFINED:
         if item.seq <= seq and (item.entry.kind <= LIMITS_ENTRY or not with_rpt_seq):
             return item
@@ -31,15 +29,19 @@ cdef const Queued* latest(Queue queue, const Market* m, int64_t seq, bint with_r
     return NULL
 
 
-cdef bint is_torn(Queue queue, const Market* m, int64_t seq, int64_t ts_event) noexcept:
-    """Whether a snapshot's TransactTime shows that it may not hold all of packet `seq`."""
+cdef bint is_cut_unseen(Queue queue, int64_t seq) noexcept:
+    """Whether packet `seq` ends inside an event whose beginning is not in hand."""
     cdef const Entry* end = queue.packet_end(seq)
-    cdef int64_t event_start = seq
-    if end != NULL and end.flags:
-        if end.size < queue.floor or end.size < 0:
-            return True  # Cut inside an event whose beginning is not in hand.
-        event_start = end.size
-    cdef const Queued* item = latest(queue, m, seq, False)
+    return end != NULL and end.event_open and end.last_event_end < max(queue.floor, 0)
+
+
+cdef bint is_torn(Queue queue, const Security* s, int64_t seq, int64_t ts_event) noexcept:
+    """Whether a snapshot's TransactTime shows that it may not hold all of packet `seq`."""
+    if is_cut_unseen(queue, seq):
+        return True
+    cdef const Entry* end = queue.packet_end(seq)
+    cdef int64_t event_start = end.last_event_end if end != NULL and end.event_open else seq
+    cdef const Queued* item = latest(queue, s, seq, False)
     if item == NULL:
         return False
     if item.seq == seq:
@@ -47,45 +49,49 @@ cdef bint is_torn(Queue queue, const Market* m, int64_t seq, int64_t ts_event) n
     return item.seq >= event_start and item.entry.ts_event > ts_event
 
 
-cdef bint is_out_of_step(Queue queue, const Market* m, int64_t seq, int64_t rpt_seq) noexcept:
+cdef bint is_out_of_step(Queue queue, const Security* s, int64_t seq, int64_t rpt_seq) noexcept:
     """Whether a snapshot holds entries that have not come yet, or lacks some up to packet `seq`."""
-    cdef const Queued* newest = latest(queue, m, NULL64, True)
-    cdef const Queued* included = latest(queue, m, seq, True)
+    cdef const Queued* newest = latest(queue, s, NULL64, True)
+    cdef const Queued* included = latest(queue, s, seq, True)
     return (newest != NULL and newest.entry.rpt_seq < rpt_seq) or (
         included != NULL and included.entry.rpt_seq > rpt_seq
     )
 
 
-cdef bint apply_level(Markets markets, Market* fresh, const Entry* e) except -1:
+cdef void make_room(Candidate* fresh, int side, int level) noexcept:
+    if not fresh.depth_known[side >> 1] and fresh.levels.sides[side].depth < level <= MOST_LEVELS:
+        deepen(&fresh.levels, side >> 1, level)
+
+
+cdef bint apply_level(Candidate* fresh, const Entry* e) noexcept:
     cdef int side = side_of(e.type)
     if side < 0:
         return True
     fresh.has_implied |= side >> 1
-    if not fresh.depth_known[side >> 1] and fresh.sides[side].depth < e.level <= MOST_LEVELS:
-        markets.deepen(fresh, side >> 1, e.level)
-    return update_ladder(&fresh.sides[side], e)
+    make_room(fresh, side, e.level)
+    return update_ladder(&fresh.levels.sides[side], e)
 
 
-cdef bint load_levels(Markets markets, Market* fresh, list levels) except -1:
+cdef bint load_levels(Candidate* fresh, list levels) except -1:
     cdef Entry e
-    cdef int book
     e.action = NEW
     for e.type, level, _, _, _ in levels:
-        book = side_of(e.type) >> 1
-        if not fresh.depth_known[book] and fresh.sides[2 * book].depth < level <= MOST_LEVELS:
-            markets.deepen(fresh, book, level)
+        if side_of(e.type) < 0:
+            return False
+        make_room(fresh, side_of(e.type), level)
     for e.type, level, price, size, orders in levels:
-        if level != fresh.sides[side_of(e.type)].count + 1:
+        if side_of(e.type) < 0 or level != fresh.levels.sides[side_of(e.type)].count + 1:
             return False
         e.level, e.orders = level, NULL32 if orders is None else orders
         e.price, e.size = NULL64 if price is None else price, NULL64 if size is None else size
-        if not apply_level(markets, fresh, &e):
+        if not apply_level(fresh, &e):
             return False
     return True
 
 
-cdef bint load_orders(Market* fresh, list orders) except -1:
+cdef bint load_orders(Candidate* fresh, list orders) except -1:
     cdef Entry e
+    cdef OrderSlot before
     e.action = NEW
     for e.type, e.order_id, priority, price, e.size in orders:
         e.priority = NULL_ID if priority is None else priority
@@ -94,22 +100,26 @@ cdef bint load_orders(Market* fresh, list orders) except -1:
             continue
         if not is_sound_order(&e):
             return False
-        put_order(&fresh.table, &e, e.type & 1)
+        update_orders(&fresh.table, &e, &before)
     return True
 
 
-cdef void empty(Market* fresh) noexcept:
+cdef void empty(Candidate* fresh) noexcept:
     empty_orders(&fresh.table)
     for side in range(4):
-        empty_ladder(&fresh.sides[side])
+        empty_ladder(&fresh.levels.sides[side])
 
 
 cdef bint catch_up(
-    Markets markets, Queue queue, Market* fresh, list places, bint orders, bint from_empty
+    Queue queue, Candidate* fresh, list places, int part, bint from_empty, bint strict
 ) except -1:
-    """Apply queued entries to the orders, or else the prices. False if they do not fit."""
+    """Apply queued entries to one part. False if they do not fit.
+
+    An instrument's first RptSeq may be any number, unless `strict`.
+    """
     cdef const Entry* e
     cdef uint32_t included = fresh.rpt_seq
+    cdef OrderSlot before
     for place in places:
         e = &queued_at(queue, place).entry
         if e.kind == REDEFINED:
@@ -119,16 +129,16 @@ cdef bint catch_up(
             elif not from_empty:
                 return False
             continue
-        if not orders and e.kind <= LIMITS_ENTRY:
+        if part == PRICES and e.kind <= LIMITS_ENTRY:
             if 0 < e.rpt_seq <= included and fresh.rpt_seq == included:
                 continue
-            if fresh.rpt_seq and e.rpt_seq and e.rpt_seq != fresh.rpt_seq + 1:
+            if (strict or (fresh.rpt_seq and e.rpt_seq)) and e.rpt_seq != fresh.rpt_seq + 1:
                 return False
             fresh.rpt_seq = e.rpt_seq
         if (e.kind == LEVEL_ENTRY or e.kind == ORDER_ENTRY) and e.type == b"J":
             empty(fresh)
-        elif not orders:
-            if e.kind == LEVEL_ENTRY and not apply_level(markets, fresh, e):
+        elif part == PRICES:
+            if e.kind == LEVEL_ENTRY and not apply_level(fresh, e):
                 return False
         elif e.kind == TOP_ORDERS:
             empty_orders(&fresh.table)
@@ -136,8 +146,5 @@ cdef bint catch_up(
             # Each entry restates its order, so one that the snapshot includes does no harm.
             if not is_sound_order(e):
                 return False
-            if e.action == DELETE:
-                drop_order(&fresh.table, e.order_id)
-            else:
-                put_order(&fresh.table, e, e.type & 1)
+            update_orders(&fresh.table, e, &before)
     return True

@@ -1,11 +1,10 @@
 from libc.stdint cimport int64_t
 
 from pitfeed.engine.decode.entries cimport Entry
-from pitfeed.engine.markets cimport Market
+from pitfeed.engine.securities cimport Security
 
 
-# After each packet comes an END_OF_PACKET entry. Its `flags` says whether an event is open, and
-# its `size` is the packet in which the one before that ended, or -1.
+# After each packet comes an END_OF_PACKET entry, with `event_open` and `last_event_end`.
 cdef struct Queued:
     Entry entry
     int64_t seq
@@ -25,7 +24,7 @@ cdef class Queue:
     cdef void restart(self, int64_t floor) noexcept
     cdef void stop(self) noexcept
     cdef int resize(self, int64_t capacity) except -1
-    cdef int push(self, const Entry* e, Market* m, int64_t seq) except -1
+    cdef int push(self, const Entry* e, Security* s, int64_t seq) except -1
     cdef int end_packet(self, int64_t seq, bint event_open) except -1
     cdef const Entry* packet_end(self, int64_t seq) noexcept
 

@@ -42,7 +42,7 @@ cdef class Queue:
         self.ring, self.capacity = ring, capacity
         return 0
 
-    cdef int push(self, const Entry* e, Market* m, int64_t seq) except -1:
+    cdef int push(self, const Entry* e, Security* s, int64_t seq) except -1:
         if self.end - self.oldest == self.capacity:
             if self.capacity < self.limit:
                 self.resize(min(self.limit, max(1024, 4 * self.capacity)))
@@ -50,18 +50,19 @@ cdef class Queue:
                 drop_oldest(self)
         cdef Queued* slot = queued_at(self, self.end)
         slot.entry, slot.seq = e[0], seq
-        if m != NULL:
-            slot.previous = m.last_queued
-            m.last_queued = self.end
+        if s != NULL:
+            slot.previous = s.last_queued
+            s.last_queued = self.end
             if e.kind == LEVEL_ENTRY or e.kind == ORDER_ENTRY:
-                m.last_change[e.kind == ORDER_ENTRY] = self.end
+                s.last_change[e.kind == ORDER_ENTRY] = self.end
         self.end += 1
         return 0
 
     cdef int end_packet(self, int64_t seq, bint event_open) except -1:
         cdef Entry mark
         memset(&mark, 0, sizeof(Entry))
-        mark.kind, mark.flags, mark.size = END_OF_PACKET, event_open, self.last_event_end
+        mark.kind, mark.event_open = END_OF_PACKET, event_open
+        mark.last_event_end = self.last_event_end
         return self.push(&mark, NULL, seq)
 
     cdef const Entry* packet_end(self, int64_t seq) noexcept:

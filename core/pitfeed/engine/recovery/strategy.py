@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
@@ -28,11 +29,15 @@ class Feeds:
         """The engine's clock."""
         self.wake_at = NEVER
         """Set it to have `on_timer` called once at that time, or to `NEVER` to cancel that."""
+        self.lost: Mapping[Feed, int] = {}
+        """How many packets each loop feed is known to have lost."""
+        self._joins: Counter[Feed] = Counter()
         self._requests: list[Request] = []
         self._report = report
 
     def join(self, feed: Feed) -> None:
         if feed in self.available and feed not in self.joined:
+            self._joins[Feed(feed & ~1)] += feed ^ 1 not in self.joined
             self.joined.add(feed)
             self._requests.append(Join(feed))
 
@@ -40,6 +45,10 @@ class Feeds:
         if feed in self.joined:
             self.joined.remove(feed)
             self._requests.append(Leave(feed))
+
+    def _times_joined(self, feed: Feed) -> int:
+        """Of A and B together. Packets on either side of a change are not one unbroken run."""
+        return self._joins[Feed(feed & ~1)]
 
     def report(self, kind: str, detail: str, **fields: int) -> None:
         """Publish a `health` event."""
@@ -67,6 +76,12 @@ class RecoveryStrategy:
     def on_gap(self, first_seq: int, last_seq: int) -> None:
         """These packets are lost for good."""
 
+    def on_unknown_message(self) -> None:
+        """An incremental could not be applied, so every live book has turned provisional.
+
+        It may be called for every packet, so keep it short.
+        """
+
     def on_reset(self) -> None:
         """A channel reset or a sequence restart has made every book empty and live."""
 
@@ -77,7 +92,7 @@ class RecoveryStrategy:
         """
 
     def on_loop_packet(self, packet: LoopPacket) -> None:
-        """A snapshot's packet is held back until the incremental feed has reached its tag 369."""
+        """A snapshot is held back until the incremental feed has reached its `last_seq`."""
 
     def on_timer(self) -> None:
         """`feeds.wake_at` has come."""

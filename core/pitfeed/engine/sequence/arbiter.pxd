@@ -7,7 +7,7 @@ from pitfeed.engine.sequence.stream cimport Stream
 cdef class Arbiter:
     cdef public int64_t deadline
     cdef int64_t window, lag, most_held
-    cdef int64_t next  # 0 until the first packet has been chosen.
+    cdef int64_t next_seq  # The number expected next. 0 until the first packet has been chosen.
     cdef int64_t newest  # The latest SendingTime taken.
     cdef int64_t[2] highest, heard, wins
     cdef int64_t duplicates, late

@@ -39,13 +39,13 @@ cdef class Arbiter:
         if self.deadline != NEVER or feed > INCREMENTAL_B or before_restart:
             self.offer_unusual(packet, stream)
             return
-        if packet.seq == self.next != 0:
+        if packet.seq == self.next_seq != 0:
             if not stream.accept(packet):
                 return
-            self.next += 1
+            self.next_seq += 1
             self.wins[feed] += 1
             self.newest = max(self.newest, packet.sending_time)
-        elif self.last_given_up < packet.seq < self.next and packet.sending_time <= self.newest:
+        elif self.last_given_up < packet.seq < self.next_seq and packet.sending_time <= self.newest:
             self.duplicates += 1
         else:
             self.offer_unusual(packet, stream)
@@ -76,7 +76,7 @@ cdef class Arbiter:
             return True
         if packet.sending_time <= self.newest:
             return False
-        return packet.seq < max(self.next, self.highest[0], self.highest[1]) and (
+        return packet.seq < max(self.next_seq, self.highest[0], self.highest[1]) and (
             packet.seq < self.highest[packet.feed]
             or packet.sending_time - self.newest > CLEARLY_NEWER
             or self.restarted
@@ -85,7 +85,7 @@ cdef class Arbiter:
     cdef int take(self, Packet packet, Stream stream) except -1:
         cdef int64_t seq = packet.seq
         cdef bint first_copy = False
-        if seq < self.next or seq == 0:
+        if seq < self.next_seq or seq == 0:
             if any([first <= seq <= last for first, last in self.given_up]):
                 self.late += 1
             else:
@@ -93,10 +93,10 @@ cdef class Arbiter:
         elif seq in self.held:
             self.duplicates += 1
             self.held[seq][1] = packet.ts_recv
-        elif seq == max(self.next, 1):
+        elif seq == max(self.next_seq, 1):
             if not stream.accept(packet):
                 return 0
-            first_copy, self.next = True, seq + 1
+            first_copy, self.next_seq = True, seq + 1
             self.drain(stream)
         elif stream.check(packet):
             first_copy = True
@@ -113,17 +113,17 @@ cdef class Arbiter:
         return 0
 
     cdef int drain(self, Stream stream) except -1:
-        while self.order and self.order[0] == self.next:
+        while self.order and self.order[0] == self.next_seq:
             stream.accept(self.held.pop(heappop(self.order))[0])
-            self.next += 1
-        if self.next > self.replay_last:
+            self.next_seq += 1
+        if self.next_seq > self.replay_last:
             self.replay_until = 0
         return 0
 
     cdef int skip_hole(self, Stream stream) except -1:
         self.last_given_up = self.order[0] - 1
-        self.given_up.append((self.next, self.last_given_up))
-        self.next = self.order[0]
+        self.given_up.append((self.next_seq, self.last_given_up))
+        self.next_seq = self.order[0]
         return self.drain(stream)
 
     cdef int64_t due(self, int64_t now) except -1:
@@ -143,7 +143,7 @@ cdef class Arbiter:
             return NEVER
         elif self.replay_until:
             return self.replay_until
-        elif self.next and self.next <= self.replay_last:
+        elif self.next_seq and self.next_seq <= self.replay_last:
             return now  # The replay has failed.
         else:
             since = (<Packet>next(iter(self.held.values()))[0]).ts_recv
@@ -162,7 +162,9 @@ cdef class Arbiter:
                 return
             if self.restarted:
                 self.restart(stream)
-            elif self.next > self.replay_last and stream.ask_replay(self.next, self.order[0] - 1):
+            elif self.next_seq > self.replay_last and stream.ask_replay(
+                self.next_seq, self.order[0] - 1
+            ):
                 self.replay_last, self.replay_until = self.order[0] - 1, now + REPLAY_WAIT
             else:
                 self.replay_until = 0
@@ -171,7 +173,7 @@ cdef class Arbiter:
     def end_replay(self, int64_t last_seq, Stream stream):
         if last_seq == self.replay_last:
             self.replay_until = 0
-            self.expire(stream.now, stream)
+            self.expire(stream.clock.now, stream)
 
     def flush(self, Stream stream):
         while self.restarted:
@@ -189,7 +191,7 @@ cdef class Arbiter:
         self.restart_seq, self.restart_time = packet.seq, packet.sending_time
         self.old_newest = self.newest
         self.given_up.clear()
-        self.next = 1
+        self.next_seq = 1
         self.last_given_up = self.replay_last = self.replay_until = 0
         self.highest[0] = self.highest[1] = 0
         stream.restart()

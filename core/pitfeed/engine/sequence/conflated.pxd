@@ -1,13 +1,12 @@
-from pitfeed.engine.book.builder cimport BookBuilder
+from pitfeed.engine.apply.updates cimport Updates
 from pitfeed.engine.decode.entries cimport Packet
-from pitfeed.engine.markets cimport Markets
 from pitfeed.engine.sequence.stream cimport Stream
 
 
 cdef class Conflated:
     cdef Stream stream
-    cdef BookBuilder builder
-    cdef Markets markets
+    cdef Updates updates
+    cdef bint in_session  # It has been seen from its start.
     cdef bint resync_asked
 
     cdef int offer(self, Packet packet) except -1

@@ -2,78 +2,85 @@
 
 cimport cython
 
-from pitfeed.engine.markets cimport *
+from pitfeed.engine.securities cimport *
+from pitfeed.engine.trust cimport *
 
-from pitfeed.feeds import Interrupted, Resync, SessionStarted
+from pitfeed.feeds import Delisted, Interrupted, Resync, SessionStarted, SnapshotsEnded
 
 
 @cython.final
 cdef class Conflated:
-    def __cinit__(self, Stream stream):
-        self.stream, self.builder, self.markets = stream, stream.builder, stream.builder.markets
+    def __cinit__(self, Stream stream not None):
+        self.stream, self.updates = stream, stream.updates
 
     cdef int offer(self, Packet packet) except -1:
         cdef Stream stream = self.stream
+        cdef Updates updates = self.updates
         if not stream.check(packet):
             self.lose_all()
             self.resync()
-            return stream.publish()
+            return updates.publish()
         stream.stamp(packet)
-        self.markets.standalone = False
-        if self.markets.paused:
-            self.markets.paused, stream.rescheduled = False, True
-            self.markets.touch_all(CHECK_STATE)
-        stream.out.stamp.seq = stream.books.seq = packet.seq
-        stream.last_heard = stream.now
+        updates.securities.standalone = False
+        if is_paused(updates.trust):
+            updates.trust.pause(False)
+            stream.clock.rescheduled = True
+        stream.out.stamp.seq = updates.seq = packet.seq
+        stream.clock.last_heard = stream.clock.now
         stream.packets += 1
         stream.messages += stream.entries.messages
-        self.builder.apply(stream.entries)
-        stream.note_unknown()
-        return stream.publish()
+        stream.applier.damaged = False
+        stream.enter()
+        try:
+            stream.applier.apply(stream.entries)
+        finally:
+            stream.busy = False
+        if stream.applier.damaged and self.in_session:
+            self.resync()
+        return updates.publish()
 
     cdef int notify(self, notice) except -1:
-        cdef Market* m
-        if isinstance(notice, SessionStarted) and notice.security_ids is not None:
+        cdef Updates updates = self.updates
+        cdef Security* s
+        cdef int part
+        if isinstance(notice, Delisted):
             for security_id in notice.security_ids:
-                m = market_of(self.markets, security_id)
-                self.markets.lose_prices(m)
-                self.markets.lose_orders(m)
-                m.heard = False
-        elif isinstance(notice, SessionStarted):
+                self.stream.applier.listings.delist(security_id)
+        elif isinstance(notice, SnapshotsEnded):
+            if self.in_session:
+                updates.end_event()
+                for security_id in notice.security_ids:
+                    s = updates.security(security_id)
+                    updates.found_empty(s)
+                    if not takes_updates(s, PRICES):
+                        self.resync()
+        elif not isinstance(notice, (SessionStarted, Interrupted)):
+            raise TypeError(f"{notice!r} is not a notice")
+        elif notice.security_ids is None:
             self.lose_all()
-            for i in range(self.markets.count):
-                self.markets.all[i].heard = False
-            self.builder.in_session, self.resync_asked = True, False
-            self.builder.trades.start_unseen = False
-        elif isinstance(notice, Interrupted) and notice.security_ids is None:
-            self.lose_all()
-        elif isinstance(notice, Interrupted):
+            if isinstance(notice, SessionStarted):
+                updates.trust.note_all(SUBSCRIBED)
+                self.in_session, self.resync_asked = True, False
+                updates.trades.start_unseen = False
+        else:
             for security_id in notice.security_ids:
-                m = market_of(self.markets, security_id)
-                self.markets.lose_prices(m)
-                self.markets.lose_orders(m)
-                m.prices = m.orders = REPORTED  # An update still on its way must not revive it.
-        elif self.builder.in_session:
-            self.builder.end_event()
-            for security_id in notice.security_ids:
-                m = market_of(self.markets, security_id)
-                if not m.heard:
-                    self.markets.start_empty(m)
-                elif m.prices != IN_SEQUENCE:
-                    self.resync()
-                elif m.orders >= LOST:
-                    m.orders = IN_SEQUENCE
-                    touch(self.markets, m, CHECK_STATE)
-        return self.stream.publish()
+                s = updates.security(security_id)
+                for part in range(2):
+                    updates.lose(s, part)
+                    if isinstance(notice, Interrupted):
+                        s.reported[part] = True  # An update still on its way is no news.
+                    elif self.in_session:
+                        updates.trust.note(s, part, SUBSCRIBED)
+        return 0
 
     cdef int lose_all(self) except -1:
-        self.builder.suspend()
-        self.stream.books.invalidate()
-        self.builder.in_session = False
+        self.updates.lose_packets()
+        self.updates.trust.note_all(RPT_SEQ_REFUSED)
+        self.in_session = False
         return 0
 
     cdef int resync(self) except -1:
         if not self.resync_asked:
             self.resync_asked = True
-            self.stream.feeds._requests.append(Resync())
+            self.stream.recovery.feeds._requests.append(Resync())
         return 0

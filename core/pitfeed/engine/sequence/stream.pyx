@@ -3,41 +3,46 @@ can make a live book wrong."""
 
 cimport cython
 
-from pitfeed.engine.markets cimport CHECK_STATE
+from pitfeed.batch.records cimport NULL64
+from pitfeed.engine.decode.entries cimport HEARTBEAT, LEVEL_ENTRY, OBJECT, ORDER_ENTRY
+from pitfeed.engine.trust cimport RPT_SEQ_REFUSED, UNKNOWN_MESSAGE, is_paused
 from pitfeed.packets cimport REPLAY
 
-from pitfeed.engine.recovery.early import EarlySnapshots
+from pitfeed.errors import PitfeedError
+from pitfeed.events import Instrument
 from pitfeed.feeds import Feed, Replay
 
 cdef enum:
     MOST_REPLAYED = 2000  # CME's limit on one request.
-    MOST_UNKNOWN_NAMED = 64
 
 # A gap this long may hide a weekend, when every number starts over.
 cdef int64_t DAY = 86_400_000_000_000
 
 
+cdef int64_t week_of(int64_t time) noexcept:
+    """Weeks that begin on Saturday, when the exchange is shut. 1 January 1970 was a Thursday."""
+    return (time // DAY + 5) // 7
+
+
 @cython.final
 cdef class Stream:
-    def __cinit__(self, Decoder decoder, Books books, strategy, feeds):
-        self.decoder, self.books, self.strategy, self.feeds = decoder, books, strategy, feeds
-        self.builder, self.out = books.builder, books.builder.out
-        self.entries, self.unknown_seen = Entries(), set()
-        self.early = EarlySnapshots(self.deliver)
-        self.unsettled = True
+    def __cinit__(self, Decoder decoder not None, Applier applier not None):
+        self.decoder, self.applier, self.recovery = decoder, applier, applier.recovery
+        self.updates, self.out = applier.updates, applier.updates.out
+        self.clock, self.entries = self.recovery.clock, Entries()
+        self.prepare_next = True
 
-    cdef object consult(self):
-        """The strategy, ready to be called."""
-        self.feeds.now, self.rescheduled = self.now, True
-        return self.strategy
+    cdef inline int enter(self) except -1:
+        if self.busy or self.updates.builder.in_plugin:
+            raise PitfeedError("the stream is in the middle of a packet")
+        self.busy = True
+        return 0
 
-    def deliver(self, packet):
-        if packet.sending_time >= self.valid_from:
-            self.consult().on_loop_packet(packet)
-
-    cpdef bint check(self, Packet packet) except -1:
+    cdef bint decode(self, Packet packet) except -1:
+        if packet is None:
+            raise TypeError("a Packet is needed, not None")
         self.entries.count = self.entries.messages = 0
-        if self.entries.objects or self.entries.unknown:
+        if self.entries.objects:
             self.entries.clear()
         if self.decoder.decode(packet, self.entries):
             return True
@@ -48,149 +53,200 @@ cdef class Stream:
         )
         return False
 
+    cpdef bint check(self, Packet packet) except -1:
+        self.enter()
+        try:
+            return self.decode(packet)
+        finally:
+            self.busy = False
+
     cpdef bint accept(self, Packet packet) except -1:
-        if not self.check(packet):
-            return False
-        self.out.stamp.ts_send, self.out.stamp.ts_recv = packet.sending_time, packet.ts_recv
-        if packet.seq != self.books.seq + 1 or self.unsettled:
-            self.settle(packet)
-        self.out.stamp.seq = self.books.seq = packet.seq
-        self.last_heard = self.now
-        self.packets += 1
-        self.messages += self.entries.messages
-        self.builder.apply(self.entries)
-        self.newest_time = max(packet.sending_time, self.out.stamp.ts_event)
-        if self.entries.unknown:
-            self.note_unknown()
-        if self.builder.queue.running:
-            self.builder.queue.end_packet(packet.seq, self.builder.event_open)
-        if self.snapshots_waiting:
-            self.release_snapshots()
-        if self.builder.markets.dirty_count:
-            self.publish()
-        return True
+        cdef Updates updates = self.updates
+        cdef Recovery recovery = self.recovery
+        self.enter()
+        try:
+            if not self.decode(packet):
+                return False
+            self.out.stamp.ts_send, self.out.stamp.ts_recv = packet.sending_time, packet.ts_recv
+            if packet.seq != updates.seq + 1 or self.prepare_next or self.applier.doubted:
+                self.prepare(packet)
+            self.out.stamp.seq = updates.seq = packet.seq
+            self.clock.last_heard = self.clock.now
+            self.packets += 1
+            self.messages += self.entries.messages
+            self.applier.apply(self.entries)
+            recovery.newest_time = max(packet.sending_time, self.out.stamp.ts_event)
+            if self.prepare_next and self.applier.listings.week_list_open:
+                if self.holds(LEVEL_ENTRY) or self.holds(ORDER_ENTRY):
+                    self.applier.listings.end_week_list()
+                    recovery.tell_damage()
+            if updates.queue.running:
+                updates.queue.end_packet(packet.seq, updates.event_open)
+            if recovery.snapshots_waiting:
+                recovery.release_snapshots()
+            if updates.securities.dirty_count:
+                updates.publish()
+            return True
+        finally:
+            self.busy = False
 
     def restart(self):
-        self.out.stamp.ts_recv = self.now
-        self.out.report(
-            "restart",
-            f"packet numbers have started over after {self.books.seq}: every book is empty",
-            NULL,
-            {"last_seq": self.books.seq},
-        )
-        self.out.stamp.seq = self.books.seq = self.replay_last = 0
-        self.builder.reset()
-        self.builder.directory.restart()
-        self.early.clear()
-        self.valid_from = 2**63 - 1
-        self.consult().on_reset()
-        self.pause()  # The empty books are stale until packet 1 is in hand.
+        cdef Updates updates = self.updates
+        self.enter()
+        try:
+            self.out.stamp.ts_recv = self.clock.now
+            self.out.report(
+                "restart",
+                f"packet numbers have started over after {updates.seq}: every book is empty",
+                NULL,
+                {"last_seq": updates.seq},
+            )
+            self.out.stamp.seq = updates.seq = self.replay_last = 0
+            updates.reset()
+            updates.directory.restart()
+            self.recovery.reset()
+            self.recovery.evidence.missed_definitions.doubt_all()
+            self.recovery.valid_from, self.restarted = NULL64, True
+            self.recovery.tell("on_reset", ())
+            self.pause()  # The empty books are stale until packet 1 is in hand.
+        finally:
+            self.busy = False
 
     def ask_replay(self, int64_t first, int64_t last):
-        if Feed.REPLAY not in self.feeds.available or last - first >= MOST_REPLAYED:
+        feeds = self.recovery.feeds
+        if Feed.REPLAY not in feeds.available or not 0 < first <= last < first + MOST_REPLAYED:
             return False
-        self.feeds._requests.append(Replay(first, last))
-        self.replay_last = last
-        self.out.stamp.ts_recv = self.now
-        self.out.report(
-            "replay_requested", f"asking the replay server for packets {first} to {last}", NULL,
-            {"first_seq": first, "last_seq": last, "count": last - first + 1},
-        )
-        self.pause()
-        return True
+        self.enter()
+        try:
+            feeds._requests.append(Replay(first, last))
+            self.replay_last = last
+            self.out.stamp.ts_recv = self.clock.now
+            self.out.report(
+                "replay_requested", f"asking the replay server for packets {first} to {last}", NULL,
+                {"first_seq": first, "last_seq": last, "count": last - first + 1},
+            )
+            self.pause()
+            return True
+        finally:
+            self.busy = False
 
-    cdef int note_unknown(self) except -1:
-        for key in self.entries.unknown:
-            self.unknown_templates += 1
-            if key not in self.unknown_seen and len(self.unknown_seen) < MOST_UNKNOWN_NAMED:
-                self.unknown_seen.add(key)
-                what = "template" if key[0] == 1 else f"foreign schema {key[0]}, template"
-                self.out.report("unknown_template", f"skipping unknown {what} {key[1]}", NULL, {})
-        return 0
-
-    cdef int settle(self, Packet packet) except -1:
-        cdef int64_t expected = self.books.seq + 1
-        self.rescheduled = True
-        if self.valid_from == 2**63 - 1:
-            self.valid_from = packet.sending_time
-        if not self.books.sequenced:
-            self.begin(packet)
-        elif packet.seq < expected:
+    cdef int prepare(self, Packet packet) except -1:
+        cdef Updates updates = self.updates
+        cdef int64_t expected = updates.seq + 1
+        self.clock.rescheduled = True
+        if self.recovery.valid_from == NULL64:
+            self.recovery.valid_from = packet.sending_time
+        if updates.sequenced and packet.seq < expected:
             raise ValueError(f"the arbiter passed on packet {packet.seq} after {expected - 1}")
+        if self.restarted:
+            self.follow_restart(packet)
+        if not updates.sequenced:
+            self.begin(packet)
         elif packet.seq > expected:
             self.lose(expected, packet)
-        elif self.builder.markets.paused:
-            self.builder.markets.paused = False
-            self.builder.markets.touch_all(CHECK_STATE)
-            if self.books.seq:
-                self.publish()
+        else:
+            if self.recovery.restorer.note_sequel(self.holds(HEARTBEAT)):
+                updates.trust.note_all(UNKNOWN_MESSAGE)
+                self.recovery.tell("on_unknown_message", ())
+            if is_paused(updates.trust):
+                updates.trust.pause(False)
+                if updates.seq:
+                    updates.publish()
         # A replayed packet is still one that neither A nor B delivered.
         if packet.feed == REPLAY:
             self.gaps += not self.in_gap
             self.lost += 1
             self.replayed += 1
-        self.in_gap = packet.feed == REPLAY
+        self.in_gap, self.applier.doubted = packet.feed == REPLAY, False
         if packet.seq == self.replay_last:
             self.out.report("replayed", f"the gap up to packet {packet.seq} is filled", NULL, {})
-        self.unsettled = self.in_gap or packet.seq < self.replay_last
+        self.prepare_next = (
+            self.in_gap or packet.seq < self.replay_last or self.restarted
+            or self.applier.listings.week_list_open
+        )
+        return 0
+
+    cdef int follow_restart(self, Packet packet) except -1:
+        """In mid-week, a new numbering goes on with the same instruments. A new week defines
+        them all again, and those that it leaves out are gone."""
+        cdef Entries entries = self.entries
+        cdef bint in_sequence = packet.seq == self.updates.seq + 1
+        first = entries.objects[0] if entries.count and entries.items[0].kind == OBJECT else None
+        cdef bint after_weekend = week_of(packet.sending_time) != self.week
+        if after_weekend:
+            self.applier.listings.free_deleted()
+        if after_weekend or (
+            in_sequence and isinstance(first, Instrument) and first.action == "add"
+            and first.security_id in self.updates.directory.instruments
+        ):
+            self.week, self.restarted = week_of(packet.sending_time), False
+            self.applier.listings.begin_week()
+            self.recovery.evidence.missed_definitions.seen_from_the_start()
+        elif not in_sequence or not self.holds(HEARTBEAT):
+            self.restarted = False
         return 0
 
     cdef int begin(self, Packet packet) except -1:
-        self.books.sequenced, self.builder.markets.standalone = True, False
-        self.out.stamp.seq = self.books.seq = max(packet.seq - 1, 0)
-        self.builder.markets.paused = False
+        cdef Updates updates = self.updates
+        cdef Recovery recovery = self.recovery
+        updates.sequenced, updates.securities.standalone = True, False
+        self.out.stamp.seq = updates.seq = max(packet.seq - 1, 0)
+        self.week = week_of(packet.sending_time)
+        updates.trust.pause(False)
         if packet.seq == 1:
-            self.builder.reset()
-            self.builder.directory.restart()
-            self.early.clear()
-            self.valid_from = packet.sending_time
-            self.consult().on_first_packet(1)
-            return 0
+            updates.reset()
+            updates.directory.restart()
+            recovery.start(packet.sending_time)
+            return recovery.tell("on_first_packet", (1,))
         # Snapshots that came first stood on their own. Now they must line up with the feed.
-        self.builder.suspend()
-        self.books.invalidate()
+        updates.lose_packets()
+        updates.trust.note_all(RPT_SEQ_REFUSED)
+        recovery.lose(0, self.holds(HEARTBEAT))
         self.out.report(
             "late_join", f"joined at packet {packet.seq}", NULL, {"first_seq": packet.seq}
         )
-        self.consult().on_first_packet(packet.seq)
-        self.newest_time = packet.sending_time
-        self.release_snapshots()
-        return self.publish()
+        recovery.tell("on_first_packet", (packet.seq,))
+        recovery.newest_time = packet.sending_time
+        recovery.release_snapshots()
+        return updates.publish()
 
     cdef int lose(self, int64_t first, Packet following) except -1:
+        cdef Updates updates = self.updates
         cdef int64_t last = following.seq - 1
         self.gaps += not self.in_gap
         self.lost += last - first + 1
-        self.in_gap = False
-        self.builder.suspend()
-        if following.sending_time - self.newest_time > DAY:
-            self.books.invalidate()
-        self.builder.markets.paused = False
-        self.books.seq = last
-        self.builder.queue.restart(last)
+        self.in_gap = self.applier.listings.week_list_open = False
+        updates.lose_packets()
+        if following.sending_time - self.recovery.newest_time > DAY:
+            updates.trust.note_all(RPT_SEQ_REFUSED)
+            if week_of(following.sending_time) != self.week:
+                self.week = week_of(following.sending_time)
+                updates.directory.begin_week()
+        updates.trust.pause(False)
+        updates.seq = last
+        updates.queue.restart(last)
+        self.recovery.lose(following.sending_time, self.holds(HEARTBEAT))
         which = f"packet {first}" if first == last else f"packets {first} to {last}"
         self.out.report(
             "gap", f"lost {which}, trades included", NULL,
             {"first_seq": first, "last_seq": last, "count": last - first + 1},
         )
-        self.consult().on_gap(first, last)
-        return self.publish()
+        self.recovery.tell("on_gap", (first, last))
+        return updates.publish()
 
     cdef int pause(self) except -1:
         """The books are right but out of date, so they are stale until the next packet."""
-        self.builder.publisher.flush_orders(False)
-        self.builder.markets.paused = self.unsettled = True
-        self.builder.markets.touch_all(CHECK_STATE)
-        return self.builder.publisher.publish()
+        self.updates.publisher.flush_orders(False)
+        self.updates.trust.pause(True)
+        self.prepare_next = True
+        return self.updates.publisher.publish()
 
-    cdef int release_snapshots(self) except -1:
-        self.snapshots_waiting = self.early.release(self.books.seq, self.newest_time, self.now)
-        return 0
-
-    cdef int publish(self) except -1:
-        if not self.builder.event_open:
-            self.builder.publisher.publish()
-        return 0
+    cdef bint holds(self, int kind) noexcept:
+        """Whether the packet at hand has an entry of this kind."""
+        for i in range(self.entries.count):
+            if self.entries.items[i].kind == kind:
+                return True
+        return False
 
     cdef int stamp(self, Packet packet) except -1:
         self.out.stamp.ts_send, self.out.stamp.ts_recv = packet.sending_time, packet.ts_recv

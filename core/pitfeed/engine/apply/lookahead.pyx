@@ -9,7 +9,7 @@ from libc.stdint cimport uint32_t
 from libc.string cimport memcpy
 
 from pitfeed.engine.decode.entries cimport ORDER_ENTRY, Entry
-from pitfeed.engine.markets cimport Market, first_slot, slot_of
+from pitfeed.engine.securities cimport Security, find, first_slot
 from pitfeed.engine.book.orders cimport home
 from pitfeed.packets cimport INCREMENTAL_B, PACKET_HEADER
 
@@ -23,12 +23,12 @@ cdef enum:
     MANY_ORDER_SLOTS = 50_000
 
 
-cdef bint outgrows_cache(Markets markets) noexcept:
+cdef bint outgrows_cache(Securities securities) noexcept:
     cdef size_t slots = 0
-    if markets.count >= MANY_INSTRUMENTS:
+    if securities.count >= MANY_INSTRUMENTS:
         return True
-    for i in range(markets.count):
-        slots += markets.all[i].table.mask
+    for i in range(securities.count):
+        slots += securities.all[i].table.mask
     return slots >= MANY_ORDER_SLOTS
 
 
@@ -40,13 +40,13 @@ cdef inline void fetch(const void* start, int lines) noexcept:
 
 
 cdef int warm(
-    Markets markets, Decoder decoder, Entries scratch, const Datagram* datagrams, int64_t seq
+    Securities securities, Decoder decoder, Entries scratch, const Datagram* datagrams, int64_t seq
 ) except -1:
     """For the next LOOKAHEAD datagrams. Packet `seq` is the last that was applied."""
     cdef const Entry* e
-    cdef const Market* m
+    cdef const Security* s
     cdef const Entry* wanted[MOST_ENTRIES]
-    cdef const Market* found[MOST_ENTRIES]
+    cdef const Security* found[MOST_ENTRIES]
     cdef uint32_t number
     cdef int side
     cdef Py_ssize_t i, count = 0
@@ -61,17 +61,17 @@ cdef int warm(
         wanted[count] = &scratch.items[i]
         count += scratch.items[i].kind <= ORDER_ENTRY
     for i in range(count):
-        fetch(markets.slots + first_slot(markets, wanted[i].security_id), 1)
+        fetch(securities.slots + first_slot(securities, wanted[i].security_id), 1)
     for i in range(count):
-        found[i] = slot_of(markets, wanted[i].security_id).market
+        found[i] = find(securities, wanted[i].security_id)
         fetch(found[i], 3)
     for i in range(count):
-        e, m = wanted[i], found[i]
-        if m == NULL:
+        e, s = wanted[i], found[i]
+        if s == NULL:
             continue
         if e.kind == ORDER_ENTRY:
-            fetch(m.table.slots + home(&m.table, e.order_id), 2)
+            fetch(s.table.slots + home(&s.table, e.order_id), 2)
         else:
             for side in range(4):
-                fetch(m.sides[side].levels, 3 if side < 2 else 1)
+                fetch(s.sides[side].levels, 3 if side < 2 else 1)
     return 0

@@ -1,0 +1,1 @@
+"""Applies entries to the books, and tells trust what they show."""

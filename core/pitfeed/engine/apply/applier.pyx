@@ -1,0 +1,115 @@
+"""Takes one packet's entries through `updates`, and deals with each stop that it makes."""
+
+cimport cython
+
+from pitfeed.engine.book.builder cimport BookBuilder
+from pitfeed.engine.decode.entries cimport CHANNEL_RESET, UNKNOWN_TEMPLATE
+from pitfeed.engine.securities cimport PRICES, find
+from pitfeed.engine.trust cimport UNKNOWN_MESSAGE
+
+from pitfeed.engine.decode.snapshots import PriceSnapshot
+from pitfeed.events import Event, Instrument, Status
+from pitfeed.sbe import CORE_SCHEMA_ID
+
+cdef enum:
+    MOST_NAMED = 64
+
+
+@cython.final
+cdef class Applier:
+    def __cinit__(self, Listings listings not None, Recovery recovery not None, harmless):
+        self.updates, self.listings, self.recovery = listings.updates, listings, recovery
+        self.harmless, self.named = harmless, set()
+        self.shows_packets = type(self.updates.builder) is not BookBuilder
+
+    cdef int apply(self, Entries entries) except -1:
+        cdef Updates updates = self.updates
+        cdef Py_ssize_t i = 0, count = entries.count
+        if self.shows_packets:
+            entries = updates.builder.show(entries)
+            if entries.count != count:
+                updates.out.report_repeat(
+                    "unknown_template", "the book builder did not pass a packet on whole", NULL
+                )
+                self.doubt_all()
+                entries.count = 0
+        updates.tried[0] = updates.tried[1] = NULL
+        while True:
+            i = updates.apply(entries, i)
+            if updates.damaged:
+                self.damaged = True
+                self.recovery.tell_damage()
+            elif i < entries.count:
+                self.apply_other(entries.items[i], entries)
+                i += 1
+            else:
+                return 0
+
+    cdef int apply_other(self, Entry e, Entries entries) except -1:
+        cdef Updates updates = self.updates
+        if e.kind == CHANNEL_RESET:
+            updates.out.stamp.ts_event = e.ts_event
+            updates.out.report("reset", "channel reset: every book is empty", NULL, {})
+            updates.reset()
+            self.recovery.reset()
+            return self.recovery.tell("on_reset", ())
+        item = entries.objects[e.index]
+        if e.kind == UNKNOWN_TEMPLATE:
+            if not self.is_harmless(item, False):
+                self.doubt_all()
+        elif isinstance(item, Instrument):
+            self.listings.define(item, "incremental")
+            if updates.damaged:  # The strategy hears of it before the next entry.
+                self.damaged = True
+                self.recovery.tell_damage()
+        elif isinstance(item, Event):
+            updates.out.stamp.ts_event = e.ts_event
+            updates.event_open = True
+            if isinstance(item, Status):
+                updates.directory.note_status(item, updates.out.stamp.seq)
+            security_id = getattr(item, "security_id", None)
+            updates.out.emit(
+                item, NULL if security_id is None else find(updates.securities, security_id)
+            )
+        elif updates.conflated and isinstance(item, PriceSnapshot):
+            if not self.recovery.restorer.restore(item):
+                updates.contradict(updates.security(item.security_id), PRICES)
+        else:
+            updates.unknown_entries += 1
+        return 0
+
+    cdef bint is_harmless(self, dict template, bint in_loop) except -1:
+        """Count an unknown message, and report the first of its kind."""
+        schema_id, template_id = template["schema_id"], template["template_id"]
+        if template_id in self.harmless:
+            self.harmless_templates += 1
+            return True
+        self.unknown_templates += 1
+        if (schema_id, template_id, in_loop) not in self.named and len(self.named) < MOST_NAMED:
+            self.named.add((schema_id, template_id, in_loop))
+            what = "template" if schema_id == CORE_SCHEMA_ID else (
+                f"foreign schema {schema_id}, template"
+            )
+            effect = "recovery may not finish" if in_loop else (
+                "every book is provisional until it is proven again"
+            )
+            self.updates.out.report(
+                "unknown_template",
+                f"skipping unknown {what} {template_id}, so {effect}. Give a newer schema with "
+                "--schema, or if it changes no book, list it with --harmless-template "
+                "(the decoder's harmless_templates)",
+                NULL,
+                {},
+            )
+        return False
+
+    cdef int doubt_all(self) except -1:
+        """A message was not applied. It may have changed any book, and ended the event or not."""
+        cdef Updates updates = self.updates
+        updates.trust.note_all(UNKNOWN_MESSAGE)
+        updates.interrupt()
+        updates.queue.last_event_end = -1
+        self.doubted, self.listings.week_list_open = True, False
+        self.recovery.note_unknown_message()
+        self.recovery.tell("on_unknown_message", ())
+        return updates.publish()

@@ -1,0 +1,20 @@
+from libc.stdint cimport int64_t
+
+from pitfeed.engine.apply.updates cimport Updates
+from pitfeed.engine.securities cimport Security
+
+
+cdef class Listings:
+    cdef Updates updates
+    cdef object directory
+    cdef set named  # Those whose definition only a strategy vouches for.
+    cdef bint week_list_open  # A new week's definitions are coming, and none has been missed.
+
+    cdef int define(self, instrument, str source) except -1
+    cdef int name(self, instrument) except -1
+    cdef int announce(self, instrument, Security* s) except -1
+    cdef bint shape(self, Security* s, instrument) except -1
+    cdef int begin_week(self) except -1
+    cdef int free_deleted(self) except -1
+    cdef int end_week_list(self) except -1
+    cdef int delist(self, int security_id) except -1

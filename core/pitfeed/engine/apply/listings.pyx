@@ -1,0 +1,195 @@
+"""Which instruments there are: what a definition does to the books, and what its absence does."""
+
+cimport cython
+from libc.string cimport memset
+
+from pitfeed.batch.records cimport ASK, CHANGE, DELETE, IMPLIED
+from pitfeed.engine.book.levels cimport *
+from pitfeed.engine.decode.entries cimport REDEFINED, Entry
+from pitfeed.engine.securities cimport *
+from pitfeed.engine.trust cimport *
+
+from msgspec.structs import replace
+
+
+cdef bint set_depth(Ladder* side, int depth, bint was_known) noexcept:
+    """In a draft. Returns whether the levels held are still exact."""
+    cdef bint exact
+    if was_known:
+        exact = depth <= side.depth or side.count < side.depth
+    else:
+        # Under too deep a guess, levels that the exchange pushed out are still here.
+        exact = side.deepest <= depth and (side.deepest < side.depth or depth == side.depth)
+    resize_ladder(side, depth)
+    return exact
+
+
+cdef bint is_resized(const Security* s, instrument) except -1:
+    for book, depth in enumerate((instrument.depth, instrument.implied_depth)):
+        if depth and 0 < depth <= MOST_LEVELS and knows_depth(s, book):
+            if s.sides[2 * <int>book].depth != depth:
+                return True
+    return False
+
+
+@cython.final
+cdef class Listings:
+    def __cinit__(self, Updates updates not None):
+        self.updates, self.directory, self.named = updates, updates.directory, set()
+
+    cdef int define(self, instrument, str source) except -1:
+        """`source` is "incremental", "loop" or "file"."""
+        cdef Updates updates = self.updates
+        cdef Security* s = find(updates.securities, instrument.security_id)
+        cdef bint new = s == NULL, in_stream = source == "incremental"
+        cdef Entry mark
+        before = self.directory.instruments.get(instrument.security_id)
+        if instrument.security_id in self.named:
+            self.named.remove(instrument.security_id)
+            before = None
+        if not new and source != "file" and state_of(s, PRICES) == UNLISTED:
+            updates.found_empty(s)
+        if not self.directory.note_definition(instrument, source, updates.out.stamp.ts_send):
+            return 0
+        s = updates.security(instrument.security_id)
+        s.deleted = instrument.action == "delete"
+        cdef bint resized = is_resized(s, instrument)
+        cdef bint replaced = s.deleted or (
+            before is not None and before.symbol != instrument.symbol
+            and (instrument.action == "add" or source == "loop")
+        )
+        self.announce(instrument, s)
+        # In a conflated session, a definition may be an old one that a request brought back.
+        if replaced and in_stream and updates.conflated and not takes_updates(s, PRICES):
+            updates.erase(s, PRICES)
+            if takes_updates(s, ORDERS):
+                updates.lose(s, ORDERS)
+        elif replaced and in_stream:
+            updates.empty(s, PRICES)
+            updates.empty(s, ORDERS)
+        if s.has_implied and s.inverted != instrument.inverted and not new:
+            touch(updates.securities, s, IMPLIED_CHANGED)
+        cdef bint exact = self.shape(s, instrument)
+        if new:
+            updates.publisher.assume_shown(s)
+        touch(updates.securities, s, CHECK_STATE)
+        if updates.queue.running and (replaced or resized):
+            memset(&mark, 0, sizeof(Entry))
+            mark.kind, mark.ts_event = REDEFINED, instrument.ts_event
+            mark.action = DELETE if replaced and in_stream else CHANGE
+            updates.queue.push(&mark, s, updates.out.stamp.seq + (not in_stream))
+        if not in_stream and (replaced or resized):
+            # There is no telling where among the updates the change took effect.
+            updates.damage(s, PRICES)
+            updates.damage(s, ORDERS)
+        elif not exact and state_of(s, PRICES) < LOST:
+            updates.damage(s, PRICES)
+        return 0
+
+    cdef int name(self, instrument) except -1:
+        """A definition that only a strategy vouches for gives a symbol, and no depth."""
+        directory, security_id = self.directory, instrument.security_id
+        known = security_id in directory.instruments or security_id in directory.updated
+        if instrument.action != "delete" and not known:
+            self.announce(instrument, self.updates.security(security_id))
+            directory.note_definition(instrument, "file", 0)
+            self.named.add(security_id)
+        return 0
+
+    cdef int announce(self, instrument, Security* s) except -1:
+        cdef Updates updates = self.updates
+        if updates.out.symbols[s.symbol] != instrument.symbol:
+            s.symbol = updates.out.add_symbol(instrument.symbol)
+            # Whoever filters by this symbol has seen nothing of these books so far.
+            if s.table.count:
+                touch(updates.securities, s, RESTATE_ORDERS)
+            for side in range(4):
+                if s.sides[side].count:
+                    touch(updates.securities, s, OUTRIGHT_CHANGED << side // 2)
+        return updates.out.emit(instrument, s)
+
+    cdef bint shape(self, Security* s, instrument) except -1:
+        """Adopt the depths and the price order. Returns whether the levels held are still exact."""
+        cdef Updates updates = self.updates
+        cdef bint exact = True, inverted = instrument.inverted
+        cdef bint[2] given
+        cdef Draft draft
+        cdef int side, book
+        cdef tuple depths = (instrument.depth or 0, instrument.implied_depth or 0)
+        start_draft(&draft, updates.builder.read_levels(s))
+        for side in range(4):
+            book = side // 2
+            given[book] = 0 < depths[book] <= MOST_LEVELS
+            if given[book]:
+                if draft.sides[side].count > depths[book]:
+                    touch(updates.securities, s, OUTRIGHT_CHANGED << book)
+                exact &= set_depth(&draft.sides[side], depths[book], knows_depth(s, book))
+            draft.sides[side].direction = RISING if (side & 1 == ASK) != inverted else FALLING
+            exact &= is_in_price_order(&draft.sides[side])
+        updates.builder.write_levels(s, draft.sides)
+        for book in range(2):
+            if given[book]:
+                updates.trust.note_depth(s, book, True)
+        s.has_implied |= given[IMPLIED]
+        s.inverted, s.totals_kept = inverted, False
+        return exact
+
+    cdef int begin_week(self) except -1:
+        """The exchange defines every instrument again. The books must have just been emptied."""
+        cdef Updates updates = self.updates
+        cdef Security* s
+        for i in range(updates.securities.count):
+            s = updates.securities.all[i]
+            if not s.deleted:
+                updates.trust.note(s, PRICES, NEW_WEEK)
+                updates.trust.note(s, ORDERS, NEW_WEEK)
+        self.directory.begin_week()
+        self.week_list_open = True
+        return 0
+
+    cdef int free_deleted(self) except -1:
+        """Their books end as stale, since nothing will speak for them again."""
+        cdef Updates updates = self.updates
+        cdef Securities securities = updates.securities
+        for i in range(securities.count):
+            if securities.all[i].deleted:
+                updates.trust.note(securities.all[i], PRICES, DELISTED)
+                updates.trust.note(securities.all[i], ORDERS, DELISTED)
+        updates.publisher.publish()
+        for i in range(securities.count):
+            if securities.all[i].deleted:
+                updates.trust.remove(securities.all[i])
+        return securities.free_deleted()
+
+    cdef int end_week_list(self) except -1:
+        """Trading has begun with no packet lost, so every definition has been sent."""
+        cdef Updates updates = self.updates
+        cdef Security* s
+        cdef bint listed = len(self.directory.defined_since_loss) > 0
+        self.week_list_open = False
+        for i in range(updates.securities.count):
+            s = updates.securities.all[i]
+            if state_of(s, PRICES) != UNLISTED:
+                continue
+            if listed:
+                self.delist(s.security_id)
+            else:  # No list came at all, so the loops must tell.
+                updates.damage(s, PRICES)
+                updates.damage(s, ORDERS)
+        return 0
+
+    cdef int delist(self, int security_id) except -1:
+        """The exchange no longer lists an instrument, and has not said so."""
+        cdef Updates updates = self.updates
+        cdef Security* s = find(updates.securities, security_id)
+        instrument = self.directory.instruments.get(security_id)
+        self.directory.forget(security_id)
+        if s == NULL:
+            return 0
+        for part in range(2):
+            updates.trust.note(s, part, DELISTED)
+            updates.erase(s, part)
+        s.deleted = True
+        if instrument is not None:
+            updates.out.emit(replace(instrument, action="delete", ts_event=0), s)
+        return 0

@@ -1,0 +1,120 @@
+"""Follows the loops, to learn which instruments are in one and so which are not.
+
+A loop says how many instruments it holds. A pass that is heard from packet 1 with nothing lost
+names them all. If packets are lost, other passes fill the holes, but only with instruments that
+must have been in that pass: those that were in the loop before it began, and still are after. Any
+other might be a newcomer, and would take the place of one that was lost.
+"""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+import msgspec
+
+from pitfeed.engine.decode.snapshots import LoopPacket
+from pitfeed.feeds import Feed
+
+MOST_INSTRUMENTS = 1 << 20
+_MOST_PASSES = 8
+
+
+class WholeLoop(msgspec.Struct, frozen=True):
+    """Every instrument that a loop held at one time."""
+
+    present: frozenset[int]
+    last_seq: int
+    """The incremental packet that the loop had reached when that pass began."""
+    started_at: int
+    """The SendingTime of its first packet."""
+
+
+class Position:
+    """Where one feed's loop has got to."""
+
+    def __init__(self) -> None:
+        self.started_at: int | None = None
+        """When this pass began, as long as none of it has been lost."""
+        self._next = self._after_heartbeat = 0
+
+    def follow(self, packet: LoopPacket) -> int:
+        """Returns how many packets are known to be missing before this one."""
+        expected = self._next and packet.seq in (self._next, self._after_heartbeat)
+        if not packet.items:
+            # Whether a heartbeat takes a number is not established, so allow for both.
+            if expected:
+                self._after_heartbeat = packet.seq + 1
+            return 0
+        lost = 0
+        if packet.seq == 1:
+            self.started_at = packet.sending_time
+        elif not expected:
+            self.started_at = None
+            if self._next:
+                lost = packet.seq - (self._next if packet.seq > self._next else 1)
+        self._next, self._after_heartbeat = packet.seq + 1, 0
+        return max(lost, 0)
+
+
+@dataclass
+class _Pass:
+    number: int
+    feed: Feed
+    started_at: int
+    last_seq: int
+    total: int | None
+    present: set[int] = field(default_factory=set)
+    total_held: bool = True
+
+
+class Census:
+    """Counts the instruments of one kind of loop, on feeds A and B together."""
+
+    def __init__(self) -> None:
+        self.whole: WholeLoop | None = None
+        self._passes: deque[_Pass] = deque(maxlen=_MOST_PASSES)
+        self._latest: dict[Feed, _Pass] = {}
+        self._begun = 0
+        self._first_seen: dict[int, tuple[int, int]] = {}
+        """How many passes had begun by then, and the incremental packet reached."""
+
+    def count(
+        self,
+        feed: Feed,
+        position: Position,
+        security_id: int,
+        total: int | None,
+        last_seq: int,
+        idle_since: int | None,
+    ) -> None:
+        """`idle_since` is a packet after which the instrument cannot have joined the loop."""
+        own = self._latest.get(feed)
+        if position.started_at is not None and (
+            own is None or own.started_at != position.started_at
+        ):
+            self._begun += 1
+            own = self._latest[feed] = _Pass(
+                self._begun, feed, position.started_at, last_seq, total
+            )
+            self._passes.append(own)
+        if own is not None and total != own.total:
+            own.total_held = False
+        if security_id not in self._first_seen and len(self._first_seen) == MOST_INSTRUMENTS:
+            return
+        begun, first_seq = self._first_seen.setdefault(security_id, (self._begun, last_seq))
+        for each in reversed(self._passes):
+            flawless = each is own and position.started_at is not None and each.total_held
+            before = begun < each.number and first_seq <= each.last_seq
+            before = before or (idle_since is not None and idle_since <= each.last_seq)
+            after = each.feed == feed or (
+                own is not None and own.number > each.number and own.last_seq >= each.last_seq
+            )
+            if flawless:
+                each.last_seq = min(each.last_seq, last_seq)
+            if flawless or (before and after):
+                each.present.add(security_id)
+            # A pass with a flaw is judged only once it is over, in case it names too many.
+            if len(each.present) == each.total and (flawless or each.number < self._begun):
+                self.whole = WholeLoop(frozenset(each.present), each.last_seq, each.started_at)
+                while self._passes and self._passes[0].number <= each.number:
+                    self._passes.popleft().present.clear()
+                return

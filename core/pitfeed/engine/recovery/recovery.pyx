@@ -1,0 +1,110 @@
+"""The one place that calls the strategy. It does so between entries, never inside an update."""
+
+cimport cython
+
+from pitfeed.engine.apply.listings cimport Listings
+from pitfeed.engine.recovery.books cimport Books
+
+from msgspec.structs import replace
+
+from pitfeed.engine.apply.updates import PARTS
+from pitfeed.engine.decode.snapshots import OrderSnapshot
+from pitfeed.engine.recovery.early import EarlySnapshots
+from pitfeed.engine.recovery.evidence import Evidence
+from pitfeed.feeds import Feed
+
+
+cdef copy_of(packet):
+    """The strategy is handed the lists, and may change them."""
+    return replace(packet, items=[
+        replace(item, orders=item.orders[:]) if isinstance(item, OrderSnapshot)
+        else replace(item, levels=item.levels[:])
+        for item in packet.items
+    ])
+
+
+@cython.final
+cdef class Recovery:
+    def __cinit__(self, Listings listings not None, Clock clock not None, strategy, feeds):
+        self.updates, self.restorer = listings.updates, Restorer(listings.updates)
+        self.clock, self.strategy, self.feeds = clock, strategy, feeds
+        self.evidence = Evidence(self.restorer, self.updates.directory)
+        self.early = EarlySnapshots(self.deliver)
+        feeds.lost = self.evidence.lost
+        strategy.books, strategy.feeds = Books(listings, self.restorer, self.evidence), feeds
+
+    def counters(self):
+        return {
+            "snapshots_matched": self.restorer.matched,
+            "snapshots_mismatched": self.restorer.mismatched,
+            "snapshots_dropped": self.early.dropped,
+            "loop_packets_lost": sum(self.evidence.lost.values()),
+        }
+
+    cdef int tell(self, str callback, tuple arguments) except -1:
+        self.feeds.now, self.clock.rescheduled = self.clock.now, True
+        getattr(self.strategy, callback)(*arguments)
+        return self.tell_damage()
+
+    cdef int tell_damage(self) except -1:
+        while self.updates.damaged:
+            damaged, self.updates.damaged = self.updates.damaged, []
+            self.feeds.now, self.clock.rescheduled = self.clock.now, True
+            for security_id, part in damaged:
+                self.evidence.missed_definitions.hear_of(security_id)
+                self.strategy.on_damage(security_id, PARTS[part])
+        return 0
+
+    cdef int offer(self, loop_packet) except -1:
+        if loop_packet.feed >= Feed.DEFINITION_A:
+            self.deliver(loop_packet)
+        elif self.updates.sequenced:
+            self.early.add(loop_packet, self.clock.now)
+            self.release_snapshots()
+        else:
+            # It stands alone for now, and is kept to be lined up with the first incremental.
+            self.early.add(copy_of(loop_packet), self.clock.now, delivered=True)
+            self.deliver(loop_packet)
+        return 0
+
+    def deliver(self, packet):
+        if packet.sending_time >= self.valid_from:
+            self.evidence.hear(packet, self.feeds._times_joined(packet.feed))
+            self.updates.publisher.top_orders_only |= <bint>self.evidence.orders_with_prices
+            self.tell("on_loop_packet", (packet,))
+
+    cdef int release_snapshots(self) except -1:
+        self.snapshots_waiting = self.early.release(
+            self.updates.seq, self.newest_time, self.clock.now
+        )
+        return 0
+
+    cdef int start(self, int64_t sent) except -1:
+        """The first packet is packet 1, sent at this time."""
+        self.reset()
+        self.valid_from = sent
+        self.evidence.missed_definitions.seen_from_the_start()
+        return 0
+
+    cdef int lose(self, int64_t sent, bint heartbeat_follows) except -1:
+        """The packets up to the current one are lost. The next was sent at `sent`."""
+        self.restorer.note_unseen(self.updates.seq)
+        self.restorer.note_sequel(heartbeat_follows)
+        self.evidence.forget(self.updates.seq, sent)
+        self.evidence.missed_definitions.lose(self.newest_time)
+        if self.feeds.available.isdisjoint((Feed.SNAPSHOT_A, Feed.SNAPSHOT_B)):
+            self.evidence.missed_definitions.no_snapshot_will_tell()
+        return 0
+
+    cdef int note_unknown_message(self) except -1:
+        self.restorer.note_unseen(self.updates.seq)
+        self.evidence.note_unknown_message(self.updates.seq)
+        self.evidence.missed_definitions.lose(self.updates.out.stamp.ts_send)
+        return 0
+
+    cdef int reset(self) except -1:
+        self.early.clear()
+        self.restorer.note_unseen(-1)
+        self.evidence.forget(self.updates.seq, 0)
+        self.evidence.missed_definitions.no_snapshot_will_tell()
+        return 0

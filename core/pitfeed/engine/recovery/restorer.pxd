@@ -1,0 +1,38 @@
+from libc.stdint cimport int64_t
+
+from pitfeed.engine.apply.updates cimport Updates
+from pitfeed.engine.recovery.catch_up cimport Candidate
+from pitfeed.engine.recovery.queue cimport Queue
+from pitfeed.engine.securities cimport Security
+
+# What came after the last packet that was lost or not understood.
+cdef enum Sequel:
+    NOTHING_YET, A_HEARTBEAT, A_MESSAGE
+
+
+cdef class Restorer:
+    cdef Updates updates
+    cdef Queue queue
+    cdef int64_t last_unseen  # The last packet that was lost, or held an unknown message.
+    cdef int64_t unseen_place  # The first place in the queue after it.
+    cdef Sequel sequel
+    cdef int64_t sequel_sent
+    cdef bint restored_early  # A book rests on that packet, and its sequel has not come.
+    cdef int64_t matched, mismatched
+
+    cdef void note_unseen(self, int64_t seq) noexcept
+    cdef bint note_sequel(self, bint heartbeat) noexcept
+    cdef bint is_doubtful(self, int64_t last_seq) noexcept
+    cdef bint reaches(self, int64_t last_seq) noexcept
+    cdef bint restore(self, snapshot) except -1
+    cdef bint restore_absent(self, int part, loop, spared) except -1
+    cdef bint replace(
+        self, Security* s, int part, snapshot, list places, bint doubtful
+    ) except -1
+    cdef bint adopt_prices(self, Security* s, Candidate* fresh) except -1
+    cdef bint adopt_orders(self, Security* s, Candidate* fresh) except -1
+    cdef int restore_status(self, Security* s, status, trade_date, int64_t seq) except -1
+    cdef int restore_values(self, Security* s, snapshot, list places) except -1
+
+
+cdef bint is_unproven(const Security* s, int part) noexcept

@@ -1,0 +1,285 @@
+"""Lines a snapshot up with the incremental feed, and replaces a book with it if it fits."""
+
+cimport cython
+from libc.string cimport memcmp
+
+from pitfeed.batch.records cimport IMPLIED, OUTRIGHT, Level
+from pitfeed.engine.book.levels cimport Ladder, empty_ladder, is_in_price_order, start_draft
+from pitfeed.engine.book.orders cimport OrderSlot, OrderTable, empty_orders, probe
+from pitfeed.engine.decode.entries cimport *
+from pitfeed.engine.recovery.catch_up cimport *
+from pitfeed.engine.recovery.queue cimport queued_at
+from pitfeed.engine.securities cimport *
+from pitfeed.engine.trust cimport *
+
+from pitfeed.engine.decode.snapshots import OrderSnapshot
+from pitfeed.events import Status
+
+cdef int64_t LONGEST_EVENT = 1_000_000_000
+
+
+cdef bint is_unproven(const Security* s, int part) noexcept:
+    """Whether a snapshot would improve the book."""
+    if not is_in_sequence(s, part):
+        return state_of(s, part) < UNLISTED
+    return part == PRICES and (
+        s.sides[0].unknown or s.sides[1].unknown
+        or (s.has_implied and (s.sides[2].unknown or s.sides[3].unknown))
+    )
+
+
+cdef tuple subject(const Entry* e):
+    """What an entry gives the latest value of."""
+    if e.kind == LIMITS_ENTRY:
+        return ()
+    return (e.type, e.kind == STATISTIC_ENTRY and e.type == b"4" and e.flags == 5)
+
+
+@cython.final
+cdef class Restorer:
+    def __cinit__(self, Updates updates not None):
+        self.updates, self.queue = updates, updates.queue
+        self.note_unseen(-1)
+
+    @property
+    def seq(self):
+        return self.updates.seq
+
+    @property
+    def sequenced(self):
+        return self.updates.sequenced
+
+    @property
+    def has_levels(self):
+        cdef const Security* s
+        for i in range(self.updates.securities.count):
+            s = self.updates.securities.all[i]
+            if s.sides[0].count > s.sides[0].unknown or s.sides[1].count > s.sides[1].unknown:
+                return True
+            if s.last_change[PRICES] >= self.queue.first_place:
+                return True
+        return False
+
+    def idle_since(self, int security_id):
+        """The packet after which all is in hand, if the instrument has had no entry since."""
+        cdef const Security* s = find(self.updates.securities, security_id)
+        if not self.queue.running or (s != NULL and s.last_queued >= self.queue.first_place):
+            return None
+        return max(self.queue.first_floor, self.last_unseen)
+
+    def unproven_ids(self, int part):
+        cdef Securities securities = self.updates.securities
+        return [
+            securities.all[i].security_id for i in range(securities.count)
+            if is_unproven(securities.all[i], part)
+        ]
+
+    cdef void note_unseen(self, int64_t seq) noexcept:
+        self.last_unseen, self.unseen_place = seq, self.queue.end
+        self.sequel, self.restored_early = NOTHING_YET, False
+
+    cdef bint note_sequel(self, bint heartbeat) noexcept:
+        """Returns whether a book that was restored meanwhile is now in doubt."""
+        if self.sequel != NOTHING_YET:
+            return False
+        self.sequel = A_HEARTBEAT if heartbeat else A_MESSAGE
+        self.sequel_sent = self.updates.out.stamp.ts_send
+        return self.restored_early and not heartbeat
+
+    cdef bint is_doubtful(self, int64_t last_seq) noexcept:
+        """Whether a snapshot may lack something that the engine did not see.
+
+        One that is cut in mid-event holds the book from before that event, and only the packet
+        that it names shows the cut. If that packet is unseen, the book is right while nothing has
+        followed it, and so is one that was sent well after a heartbeat showed the event's end.
+        """
+        if not self.updates.sequenced or last_seq > self.last_unseen:
+            return False
+        if last_seq == self.last_unseen and self.sequel == A_HEARTBEAT:
+            return self.updates.out.stamp.ts_send - self.sequel_sent < LONGEST_EVENT
+        return last_seq < self.last_unseen or self.sequel == A_MESSAGE
+
+    cdef bint reaches(self, int64_t last_seq) noexcept:
+        return not self.updates.sequenced or (
+            self.queue.running and self.queue.floor <= last_seq <= self.updates.seq
+        )
+
+    cdef bint restore(self, snapshot) except -1:
+        cdef Updates updates = self.updates
+        cdef int part = ORDERS if isinstance(snapshot, OrderSnapshot) else PRICES
+        cdef Security* s = updates.security(snapshot.security_id)
+        cdef int64_t last_seq = snapshot.last_seq
+        cdef bint standalone = updates.securities.standalone
+        cdef list places = []
+        if updates.sequenced:
+            if (
+                not self.reaches(last_seq)
+                or is_torn(self.queue, s, last_seq, snapshot.ts_event)
+                or part == PRICES and is_out_of_step(self.queue, s, last_seq, snapshot.rpt_seq)
+            ):
+                return False
+            places = queued_after(self.queue, s, last_seq)
+        if part == PRICES:
+            s.statistics_lost |= not is_in_sequence(s, PRICES) or (
+                standalone and snapshot.rpt_seq != rpt_seq_of(s)
+            )
+        if not self.replace(s, part, snapshot, places, self.is_doubtful(last_seq)):
+            return False
+        self.restored_early |= last_seq == self.last_unseen
+        stamp = &updates.out.stamp
+        stamp.ts_event = max(stamp.ts_event, snapshot.ts_event)
+        if standalone:
+            stamp.seq = s.snapshot_seq[part] = last_seq
+            stamp.ts_event = s.snapshot_time[part] = snapshot.ts_event
+        if part == PRICES:
+            self.restore_values(s, snapshot, places)
+        return True
+
+    cdef bint restore_absent(self, int part, loop, spared) except -1:
+        """The books that a whole loop left out were empty. `spared` are not touched."""
+        cdef Updates updates = self.updates
+        cdef Queue queue = self.queue
+        cdef Security* s
+        cdef int64_t last_seq = loop.last_seq
+        cdef bint overflowed = not self.reaches(last_seq), doubtful = self.is_doubtful(last_seq)
+        cdef bint gap_free = queue.running and queue.first_floor <= last_seq <= updates.seq
+        if (overflowed and not gap_free) or is_cut_unseen(queue, last_seq):
+            return False
+        # Those in the loop are not empty, so from here on they must not count as unseen.
+        for security_id in sorted(loop.present):
+            updates.security(security_id)
+        for i in range(updates.securities.count):
+            s = updates.securities.all[i]
+            # On a busy channel every loop may outlast the queue. A book that has had no entry
+            # needs none of it, and any other will be in the next loop.
+            if overflowed and s.last_change[part] >= queue.first_place:
+                continue
+            if not is_unproven(s, part) or s.security_id in loop.present or s.security_id in spared:
+                continue
+            s.statistics_lost |= part == PRICES
+            if self.replace(s, part, None, queued_after(queue, s, queue.floor), doubtful):
+                s.snapshot_seq[part], s.snapshot_time[part] = last_seq, updates.out.stamp.ts_event
+        # An empty book may still have missed its limits or settlement.
+        if part == PRICES and not is_unseen_in_sequence(updates.trust):
+            updates.unseen_statistics_lost = True
+        updates.trust.note_unseen(part, DOUBTFUL_SNAPSHOT if doubtful else SNAPSHOT)
+        self.restored_early |= last_seq == self.last_unseen
+        return not doubtful
+
+    cdef bint replace(
+        self, Security* s, int part, snapshot, list places, bint doubtful
+    ) except -1:
+        """With no snapshot, the book starts empty."""
+        cdef Updates updates = self.updates
+        cdef Candidate fresh
+        cdef bint proven = not is_unproven(s, part) and updates.sequenced, same
+        fresh.table, fresh.rpt_seq, fresh.has_implied = OrderTable(NULL, 0, 0), 0, s.has_implied
+        start_draft(&fresh.levels, s.sides)
+        for side in range(4):
+            empty_ladder(&fresh.levels.sides[side])
+            fresh.depth_known[side // 2] = knows_depth(s, side // 2)
+        try:
+            if snapshot is not None and part == ORDERS:
+                if not load_orders(&fresh, snapshot.orders):
+                    return False
+            elif snapshot is not None:
+                fresh.rpt_seq = snapshot.rpt_seq
+                if not load_levels(&fresh, snapshot.levels):
+                    return False
+            if not catch_up(self.queue, &fresh, places, part, snapshot is None, doubtful):
+                return False
+            if doubtful and part == PRICES:
+                # An RptSeq that ran on from the snapshot, past all that is unseen, settles it.
+                for place in places:
+                    if place >= self.unseen_place:
+                        doubtful &= queued_at(self.queue, place).entry.kind > LIMITS_ENTRY
+            if doubtful and is_in_sequence(s, part):
+                return False
+            for side in range(4):
+                if not is_in_price_order(&fresh.levels.sides[side]):
+                    return False
+            same = self.adopt_orders(s, &fresh) if part == ORDERS else self.adopt_prices(s, &fresh)
+        finally:
+            empty_orders(&fresh.table)
+        updates.trust.note_snapshot(
+            s, part, DOUBTFUL_SNAPSHOT if doubtful else SNAPSHOT, fresh.rpt_seq
+        )
+        if part == ORDERS and snapshot is not None:
+            updates.publisher.has_orders = s.has_orders = True
+        if proven and same:
+            self.matched += 1
+        elif proven and (part == ORDERS or knows_depth(s, OUTRIGHT)):
+            self.mismatched += 1
+            updates.out.report_repeat(
+                "mismatch",
+                f"the book by {'order' if part == ORDERS else 'price'} differed from the "
+                "exchange's snapshot, which replaces it",
+                s,
+            )
+        return True
+
+    cdef bint adopt_prices(self, Security* s, Candidate* fresh) except -1:
+        """Returns whether they are those held already."""
+        cdef const Ladder* old = self.updates.builder.read_levels(s)
+        cdef const Ladder* new = fresh.levels.sides
+        cdef bint same = True
+        for side in range(4):
+            if old[side].count != new[side].count or memcmp(
+                old[side].levels, new[side].levels, old[side].count * sizeof(Level)
+            ):
+                touch(self.updates.securities, s, OUTRIGHT_CHANGED << side // 2)
+                same &= side >= 2 and not knows_depth(s, IMPLIED)
+        self.updates.builder.write_levels(s, new)
+        s.has_implied = fresh.has_implied
+        touch(self.updates.securities, s, CHECK_STATE)
+        return same
+
+    cdef bint adopt_orders(self, Security* s, Candidate* fresh) except -1:
+        cdef const OrderTable* old = self.updates.builder.read_orders(s)
+        cdef bint same = old.count == fresh.table.count
+        cdef const OrderSlot* a
+        cdef const OrderSlot* b
+        cdef size_t i
+        for i in range(<size_t>old.mask + 1 if same and old.count else 0):
+            a = &old.slots[i]
+            if a.used:
+                b = probe(&fresh.table, a.order_id)
+                same &= b.used and (
+                    a.priority == b.priority and a.price == b.price and a.size == b.size
+                    and a.side == b.side
+                )
+        s.totals_kept = False
+        self.updates.builder.write_orders(s, &fresh.table)
+        touch(self.updates.securities, s, CHECK_STATE if same else RESTATE_ORDERS)
+        return same
+
+    cdef int restore_status(self, Security* s, status, trade_date, int64_t seq) except -1:
+        directory = self.updates.directory
+        if status and directory.is_new_status(s.security_id, status, seq):
+            event = Status(
+                0, 0, 0, 0, 0, s.security_id, None, None, None, status,
+                trade_date=trade_date, snapshot=True,
+            )
+            directory.note_status(event, seq)
+            self.updates.out.emit(event, s)
+        return 0
+
+    cdef int restore_values(self, Security* s, snapshot, list places) except -1:
+        """Publish the status and statistics that were missed, unless later news has come."""
+        cdef Entry e
+        newer = set()
+        for place in places:
+            if queued_at(self.queue, place).entry.kind <= LIMITS_ENTRY:
+                newer.add(subject(&queued_at(self.queue, place).entry))
+        self.restore_status(s, snapshot.status, snapshot.trade_date, snapshot.last_seq)
+        if not s.statistics_lost:
+            return 0
+        s.statistics_lost = False
+        was_reset = self.updates.sequenced and self.updates.directory.statistics_reset_after(
+            s.security_id, snapshot.last_seq
+        )
+        for kind, fields in snapshot.values:
+            e = entry_from(kind, snapshot.ts_event, fields)
+            if subject(&e) not in newer and not (was_reset and e.type in b"2e478NO"):
+                self.updates.publisher.value(s, &e, True)
+        return 0

@@ -1,0 +1,103 @@
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
+
+from pitfeed.batch.records cimport Level
+from pitfeed.engine.book.levels cimport Ladder
+from pitfeed.engine.book.orders cimport OrderTable
+
+# The two parts of an instrument's books, which are trusted and recovered apart.
+cdef enum:
+    PRICES, ORDERS
+
+# What to look at when the event ends.
+cdef enum:
+    OUTRIGHT_CHANGED = 1
+    IMPLIED_CHANGED = 2
+    RESTATE_ORDERS = 4
+    CHECK_STATE = 8
+    CHECK_PRICE_ORDER = 16
+
+cdef enum:
+    MOST_INSTRUMENTS = 1 << 20
+
+
+cdef struct Standing:
+    uint32_t rpt_seq  # 0: none yet.
+    uint8_t[2] state  # By part.
+    uint8_t[2] depth_known  # Outright, implied.
+
+
+cdef struct Neighbours:
+    Security* before
+    Security* after
+
+
+cdef struct OrderTotals:  # One side's orders summed by price, with the best last.
+    Level* rows
+    uint32_t count, capacity
+
+
+# All that the engine keeps for one instrument. What each packet touches comes first.
+cdef struct Security:
+    int32_t security_id
+    Standing standing  # Trust's alone.
+    uint32_t symbol
+    int32_t last_order  # Its newest among the publisher's pending orders.
+    uint8_t dirty
+    uint8_t[3] shown  # The state last published, for each kind of book.
+    uint8_t orders_shown
+    uint8_t has_implied, has_orders, inverted, crossed, orders_crossed
+    uint8_t[2] reported  # By part: the strategy has been told that it is lost.
+    # The levels and slots behind these are the builder's, and may be elsewhere.
+    Ladder[4] sides  # Bids, asks, implied bids, implied asks.
+    OrderTable table
+    int64_t last_queued  # The place in the recovery queue of its newest entry.
+    int64_t[2] last_change  # The same for the entries that change each part.
+    # Before any incremental, each part stands alone as of its own snapshot.
+    uint32_t[2] snapshot_seq
+    int64_t[2] snapshot_time
+    uint8_t statistics_lost, deleted, totals_kept
+    OrderTotals[2] totals  # The audit's.
+    Neighbours[2] same_state  # Trust's alone.
+
+
+cdef struct Slot:
+    int32_t security_id
+    Security* security
+
+
+cdef class Securities:
+    cdef Slot* slots
+    cdef uint32_t mask
+    cdef Security** all
+    cdef Py_ssize_t count
+    cdef int64_t ever
+    cdef Security** dirty
+    cdef Py_ssize_t dirty_count
+    cdef bint standalone  # No incremental has come yet.
+
+    cdef int index(self, Py_ssize_t size) except -1
+    cdef Security* create(self, int32_t security_id) except NULL
+    cdef int free_deleted(self) except -1
+    cdef void touch_all(self, uint8_t what) noexcept
+
+
+cdef inline uint32_t first_slot(Securities securities, int32_t security_id) noexcept:
+    return <uint32_t>security_id * 0x9E3779B1U >> 10 & securities.mask
+
+
+cdef inline Slot* slot_of(Securities securities, int32_t security_id) noexcept:
+    cdef uint32_t i = first_slot(securities, security_id)
+    while securities.slots[i].security != NULL and securities.slots[i].security_id != security_id:
+        i = (i + 1) & securities.mask
+    return securities.slots + i
+
+
+cdef inline Security* find(Securities securities, int32_t security_id) noexcept:
+    return slot_of(securities, security_id).security
+
+
+cdef inline void touch(Securities securities, Security* s, uint8_t what) noexcept:
+    if not s.dirty:
+        securities.dirty[securities.dirty_count] = s
+        securities.dirty_count += 1
+    s.dirty |= what

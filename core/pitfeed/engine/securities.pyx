@@ -1,0 +1,75 @@
+"""The record of every instrument on a channel, found by SecurityID."""
+
+cimport cython
+from libc.stdlib cimport calloc, free, realloc
+
+from pitfeed.errors import PitfeedError
+
+
+cdef void* checked(void* memory) except NULL:
+    if memory == NULL:
+        raise MemoryError
+    return memory
+
+
+cdef void release(Security* s) noexcept:
+    for side in range(4):
+        free(s.sides[side].levels)
+    for side in range(2):
+        free(s.totals[side].rows)
+    free(s.table.slots)
+    free(s)
+
+
+@cython.final
+cdef class Securities:
+    def __cinit__(self):
+        self.standalone = True
+        self.index(256)
+
+    def __dealloc__(self):
+        for i in range(self.count):
+            release(self.all[i])
+        free(self.slots)
+        free(self.all)
+        free(self.dirty)
+
+    cdef int index(self, Py_ssize_t size) except -1:
+        self.all = <Security**>checked(realloc(self.all, size * sizeof(Security*)))
+        self.dirty = <Security**>checked(realloc(self.dirty, size * sizeof(Security*)))
+        cdef Slot* slots = <Slot*>checked(calloc(size, sizeof(Slot)))
+        free(self.slots)
+        self.slots, self.mask = slots, size - 1
+        for i in range(self.count):
+            slot_of(self, self.all[i].security_id)[0] = Slot(self.all[i].security_id, self.all[i])
+        return 0
+
+    cdef Security* create(self, int32_t security_id) except NULL:
+        if self.count == MOST_INSTRUMENTS:
+            raise PitfeedError(f"a channel has more than {MOST_INSTRUMENTS} instruments")
+        if 2 * self.count > self.mask:
+            self.index(2 * (<Py_ssize_t>self.mask + 1))
+        cdef Security* s = <Security*>checked(calloc(1, sizeof(Security)))
+        self.all[self.count] = s
+        self.count += 1
+        self.ever += 1
+        s.security_id, s.last_order, s.last_queued = security_id, -1, -1
+        s.last_change[PRICES] = s.last_change[ORDERS] = -1
+        slot_of(self, security_id)[0] = Slot(security_id, s)
+        return s
+
+    cdef int free_deleted(self) except -1:
+        """Nothing may point at them any more: publish first, and remove them from trust."""
+        cdef Py_ssize_t i, kept = 0
+        for i in range(self.count):
+            if self.all[i].deleted:
+                release(self.all[i])
+            else:
+                self.all[kept] = self.all[i]
+                kept += 1
+        self.count = kept
+        return self.index(<Py_ssize_t>self.mask + 1)
+
+    cdef void touch_all(self, uint8_t what) noexcept:
+        for i in range(self.count):
+            touch(self, self.all[i], what)
