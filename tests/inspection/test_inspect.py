@@ -173,7 +173,7 @@ def test_crossed_books_are_reported(inspect):
         if entry["MDEntryType"] == "0" and entry["MDEntryPx"] is not None:
             entry["MDEntryPx"] += 10**13
 
-    report = inspect(changed(w.incrementals(w.simulated()[1]), 46, lift))
+    report = inspect(changed(changed(w.incrementals(w.simulated()[1]), 46, lift), 47, lift))
     books = report["channels"]["310"]["books"]
     assert report["verdict"] == "usable" and books["crossed"]
     assert books["incidents"][0]["kind"] == "crossed"

@@ -17,7 +17,6 @@ class AlwaysListening(pitfeed.RecoveryStrategy):
 
     def __init__(self, options: Options) -> None:
         self.options = options
-        self.last_missed = 0
         self.restored = 0
 
     def on_start(self) -> None:
@@ -25,22 +24,14 @@ class AlwaysListening(pitfeed.RecoveryStrategy):
         self.feeds.join(pitfeed.Feed.DEFINITION_A)
 
     def on_first_packet(self, seq: int) -> None:
-        self.last_missed = seq - 1
         self.books.start_queue(self.options.queue_entries)
-
-    def on_gap(self, first_seq: int, last_seq: int) -> None:
-        self.last_missed = last_seq
 
     def on_loop_packet(self, packet: pitfeed.LoopPacket) -> None:
         for item in packet.items:
             if isinstance(item, pitfeed.Instrument):
                 self.books.define(item)
-            elif isinstance(item, pitfeed.PriceSnapshot) and self.wants(item):
+            elif isinstance(item, pitfeed.PriceSnapshot) and self.books.unproven("prices"):
                 self.restored += self.books.restore(item)
-
-    def wants(self, snapshot: pitfeed.PriceSnapshot) -> bool:
-        # Only a packet that was seen can show that a snapshot was not cut in mid-event.
-        return snapshot.last_seq > self.last_missed and self.books.unproven("prices") > 0
 
     def counters(self) -> dict[str, int]:
         return {"restored": self.restored}
