@@ -3,6 +3,8 @@
 from ipaddress import IPv4Address
 from typing import Literal, NamedTuple
 
+from pitfeed.sbe import CORE_SCHEMA_ID, Schemas
+
 Endpoint = tuple[int, int]
 """An IPv4 address and a port."""
 Role = Literal["incremental", "snapshot", "order snapshot", "definition", "conflated TCP", "idle"]
@@ -65,7 +67,11 @@ class Traffic(NamedTuple):
             return "order snapshot" if self.port // 1000 in (22, 23) else "snapshot"
         if self.templates == {HEARTBEAT}:
             return "idle"
-        if self.templates <= DEFINITIONS | {HEARTBEAT}:
+        # A template that is newer than the built-in layouts says nothing of a feed's role.
+        known = {
+            each for each in self.templates if Schemas.builtin().template(CORE_SCHEMA_ID, each)
+        }
+        if known & DEFINITIONS and known <= DEFINITIONS | {HEARTBEAT}:
             # Only the loop fills TotNumReports.
             totals = {each[23:27] for each in self.samples if template_of(each) in DEFINITIONS}
             if b"\xff\xff\xff\xff" not in totals:
