@@ -63,7 +63,7 @@ def test_the_feeds_are_joined_for_a_gap_and_left_after_it(channel):
     assert (channel.joined, len(channel.health("recovered"))) == (set(), 1)
 
 
-def test_packet_369_is_included_and_the_next_is_not(channel):
+def test_the_last_packet_processed_is_included_and_the_next_is_not(channel):
     for order_id in (5, 6):
         channel.send(order_book(order(1, NEW, BID, order_id, 30, 1)))
     channel.loop(ORDERS, order_snapshot(1, 5, resting(BID, 5, 30, 9)))
@@ -82,7 +82,7 @@ def test_a_snapshot_ahead_of_the_feed_waits_for_it(channel):
     assert (channel.state(1), channel.bids(1)) == ("live", [(30, 7)])
 
 
-def test_a_snapshot_whose_time_is_not_that_of_packet_369_is_left(channel):
+def test_a_snapshot_whose_time_is_not_that_of_its_last_packet_is_left(channel):
     channel.send(resize(7, rpt=6, time=50))
     channel.loop(PRICES, snapshot(1, 5, [(30, 2)], rpt=5, time=40))
     assert channel.state(1) != "live"
@@ -179,8 +179,10 @@ class TestAbsentFromTheLoop:
         self.send(channel, 2, seq=following)
         assert PRICES not in channel.joined
 
-    @pytest.mark.parametrize("second", [{"seq": 3}, {"total": 3}], ids=["lost packet", "tag 911"])
-    def test_needs_a_clean_loop(self, channel, second):
+    @pytest.mark.parametrize(
+        "second", [{"seq": 3}, {"total": 3}], ids=["lost packet", "another total"]
+    )
+    def test_a_loop_with_a_flaw_needs_another(self, channel, second):
         self.send(channel, 1)
         self.send(channel, 2, **second)
         assert channel.state(1) == channel.state(2) == "live"

@@ -190,6 +190,7 @@ cdef class Listings:
             updates.trust.note(s, part, DELISTED)
             updates.erase(s, part)
         s.deleted = True
+        updates.publish()  # First, so that the deletion is the last that is heard of it.
         if instrument is not None:
             updates.out.emit(replace(instrument, action="delete", ts_event=0), s)
         return 0

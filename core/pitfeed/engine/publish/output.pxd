@@ -18,7 +18,9 @@ cdef class Output:
     cdef int report_repeat(self, str kind, str detail, const Security* s) except -1
 
 
-cdef inline Header* record(Output out, uint8_t type, uint32_t length, const Security* s) except NULL:
+cdef inline Header* record(
+    Output out, uint8_t type, uint32_t length, const Security* s
+) except NULL:
     cdef Header* h
     if out.batch.size + length > out.batch.capacity:
         out.batch.grow(out.batch.size + length)

@@ -1,0 +1,119 @@
+"""Definitions that were missed, and instruments that are gone."""
+
+import pytest
+
+from pitfeed import Delisted, Feed, SessionStarted, SnapshotsEnded
+from tests.engine.channel import Channel
+from tests.engine.messages import BID, HEARTBEAT, NEW, RESET, book, definition, level, snapshot
+
+PRICES, DEFINITIONS = Feed.SNAPSHOT_A, Feed.DEFINITION_A
+WEEK_MS = 7 * 86_400_000
+
+
+def listed(channel):
+    last = {each.security_id: each.action for each in channel.of("instrument")}
+    return {security_id for security_id, action in last.items() if action != "delete"}
+
+
+def first_order(security_id):
+    return book(level(security_id, NEW, BID, 1, 30, 1, rpt=1))
+
+
+def test_a_lost_definition_that_shares_the_newest_time_is_fetched():
+    channel = Channel.defining(1)
+    channel.send(definition(2, time=7))
+    channel.send(first_order(1))
+    channel.send_after_gap(HEARTBEAT)
+    channel.loop(PRICES, snapshot(1, channel.seq, [(30, 1)], rpt=1, LastUpdateTime=7))
+    times = {1: 1, 2: 7, 3: 7}
+    channel.loop(DEFINITIONS, *(definition(n, time=t, TotNumReports=3) for n, t in times.items()))
+    assert (listed(channel), DEFINITIONS in channel.joined) == ({1, 2, 3}, False)
+
+
+def test_an_undefined_instrument_costs_one_definition_loop_and_no_more():
+    channel = Channel.defining(1)
+    channel.send_after_gap(HEARTBEAT)
+    for wanted in (True, False):
+        channel.loop(PRICES, snapshot(5, channel.seq, total=2), seq=1)
+        assert (DEFINITIONS in channel.joined) == wanted
+        channel.loop(DEFINITIONS, definition(1, TotNumReports=1), seq=1)
+
+
+class TestANewWeek:
+    @pytest.fixture
+    def channel(self):
+        channel = Channel.defining(1, 2)
+        for security_id in (1, 2):
+            channel.send(first_order(security_id))
+        return channel
+
+    def restart(self, channel, *messages, after_ms=WEEK_MS, seq=0):
+        channel.wait(after_ms)
+        channel.seq = seq
+        channel.send(*messages)
+        channel.wait(200)
+
+    def check_gone(self, channel):
+        assert (listed(channel), channel.state(2)) == ({1, 3}, "stale")
+        assert channel.engine.book_states() == {"live": 2, "provisional": 0, "stale": 0}
+        assert {each.security_id for each in channel.engine.refresh()} == {1, 3}
+
+    @pytest.mark.parametrize("after_ms", [WEEK_MS, 1000])
+    def test_leaves_out_an_instrument_which_is_deleted_when_trading_begins(self, channel, after_ms):
+        self.restart(channel, definition(1, time=5), after_ms=after_ms)
+        assert (channel.state(1), channel.state(2)) == ("live", "stale")
+        channel.send(definition(3, time=5))
+        channel.send(first_order(3))
+        self.check_gone(channel)
+
+    def test_that_opens_with_heartbeats_shows_no_old_book_live(self, channel):
+        since = len(channel.events)
+        self.restart(channel, HEARTBEAT)
+        assert {each.state for each in channel.events[since:] if each.type == "book"} == {"stale"}
+
+    @pytest.mark.parametrize("seq", [1, 1000], ids=["seen to restart", "hidden in a gap"])
+    def test_whose_definitions_are_lost_deletes_only_by_the_loop(self, channel, seq):
+        self.restart(channel, first_order(3), seq=seq)
+        assert listed(channel) == {1, 2}
+        channel.send(HEARTBEAT)
+        channel.loop(DEFINITIONS, *(definition(n, time=5, TotNumReports=2) for n in (1, 3)))
+        channel.loop(PRICES, snapshot(3, channel.seq, [(30, 1)], rpt=1, LastUpdateTime=5))
+        self.check_gone(channel)
+        assert DEFINITIONS not in channel.joined
+
+    def test_may_list_an_instrument_again_that_seemed_gone(self, channel):
+        self.restart(channel, definition(1, time=5))
+        channel.send(first_order(1))
+        channel.send(definition(2, time=6), first_order(2))
+        assert (listed(channel), channel.state(2), channel.bids(2)) == ({1, 2}, "live", [(30, 1)])
+
+    def test_is_not_mistaken_for_a_reset_in_mid_week(self, channel):
+        self.restart(channel, RESET, after_ms=1000)
+        channel.send(first_order(1))
+        assert (listed(channel), channel.state(2), channel.bids(2)) == ({1, 2}, "live", [])
+
+    def test_after_another_keeps_nothing_of_the_instruments_that_are_gone(self, channel):
+        for week in range(1, 30):
+            ids = range(week * 100, week * 100 + 100)
+            self.restart(channel, *(definition(each, time=week) for each in ids))
+            channel.send(first_order(ids[0]))
+            assert listed(channel) == set(ids)
+        gap = channel.send_after_gap(HEARTBEAT)
+        assert {each.security_id for each in gap if each.type == "book"} == set(ids)
+
+
+def test_an_instrument_that_a_conflated_session_no_longer_lists_is_gone_until_it_does():
+    channel = Channel(feeds=[Feed.CONFLATED])
+
+    def session(*security_ids):
+        channel.notify(SessionStarted())
+        channel.receive(channel.packet(*map(definition, security_ids)), Feed.CONFLATED)
+        channel.notify(SnapshotsEnded(security_ids))
+
+    session(1, 2)
+    session(1)
+    channel.notify(Delisted((2,)))
+    assert listed(channel) == {1}
+    assert channel.engine.book_states() == {"live": 1, "provisional": 0, "stale": 0}
+    session(1, 2)
+    assert (listed(channel), channel.state(2)) == ({1, 2}, "live")
