@@ -2,15 +2,17 @@ import random
 
 import pytest
 
-from pitfeed import Replay, ReplayEnded, Secret
+from pitfeed import ProtocolError, Replay, ReplayEnded, Secret
 from pitfeed.sbe import MESSAGE_HEADER, encode_message, encode_packet
+from pitfeed.sbe.xml_schema import read_schema
 from pitfeed.simulator.replay_server import ReplayServer
 from pitfeed_transport_tcp.client import SECOND, Address
 from pitfeed_transport_tcp.replay_client import ReplayClient
-from pitfeed_transport_tcp.replay_wire import AdminTemplates
+from pitfeed_transport_tcp.replay_wire import AdminTemplates, ReplyReader
 from tests.fuzzing import mangle, seeds
 from tests.tcp.harness import HERE, SCHEMAS, FakeClock, Link
 
+ADMIN_NAMES = "Login", "Logout", "Heartbeat"
 THERE = Address("127.0.0.1", 2)
 HEARTBEAT = encode_message(SCHEMAS.template(1, 12), {})
 UPDATE = encode_message(SCHEMAS.template(1, 46), {"NoMDEntries": [{}]})
@@ -26,7 +28,7 @@ def framed(*packets):
     return b"".join(len(packet).to_bytes(2, "little") + packet for packet in packets)
 
 
-def admin(template_id, block, schema_id=7, seq=1):
+def admin(template_id, block, schema_id=9, seq=1):
     header = MESSAGE_HEADER.pack(10 + len(block), len(block), template_id, schema_id, 0)
     return framed(encode_packet(seq, 9999 * SECOND, [header + block]))
 
@@ -76,19 +78,52 @@ def test_the_clients_messages_are_those_of_the_one_known_source():
 @pytest.mark.parametrize("chunk", [1, 7, 1 << 20])
 def test_a_gap_is_filled_under_either_set_of_admin_templates(old_admin, chunk):
     link = Replayer(old_admin=old_admin)
-    link.chunk = chunk
+    link.chunk, link.server.heartbeats = chunk, chunk == 7
     link.fetch(1, 12)
     assert link.packets() == between(1, 12)
     assert link.output[-1] == ReplayEnded(1, 12)
     assert link.client.idle
 
 
-def test_admin_messages_of_an_unknown_schema_are_told_by_their_block_length():
+@pytest.fixture
+def recovery_schema(cme):
+    templates = read_schema(cme / "reference/tcp-recovery-v0.xml")
+    return {each.name.rstrip("0123456789"): each for each in templates}
+
+
+def encoded(template, **fields):
+    return framed(encode_packet(1, 9999 * SECOND, [encode_message(template, fields)]))
+
+
+def test_the_client_reads_each_message_of_cmes_recovery_schema(recovery_schema):
+    logon, logout, heartbeat = (recovery_schema.pop(f"Admin{each}") for each in ADMIN_NAMES)
+    assert not recovery_schema
+    assert AdminTemplates() == AdminTemplates(logon.id, logout.id, heartbeat.id)
+    text = "No more".ljust(logout.field("Text").size, "!")
     link = Replayer()
-    link.script(3, 4, admin(71, b"\x1e") + admin(73, b"") + framed(PACKETS[2]))
-    link.client.received(admin(72, b"No more".ljust(180, b"\0")))
+    link.script(3, 4, encoded(logon, HeartBtInt=30) + encoded(heartbeat) + framed(PACKETS[2]))
+    link.client.received(encoded(logout, Text=text))
     link.pump()
-    assert link.failures() == [f"{HERE}: logged out after 1 of 2 packets: 'No more'"]
+    assert link.failures() == [f"{HERE}: logged out after 1 of 2 packets: '{text}'"]
+
+
+def test_the_simulator_sends_the_bytes_of_cmes_recovery_schema(recovery_schema):
+    logon, logout, heartbeat = (recovery_schema[f"Admin{each}"] for each in ADMIN_NAMES)
+    link = Replayer()
+    link.server.heartbeats = True
+    link.fetch(3, 3)
+    messages = [each.packet[12:] for each in ReplyReader(AdminTemplates()).feed(link.answers)]
+    assert messages == [
+        encode_message(logon, {"HeartBtInt": 30}),
+        encode_message(heartbeat, {}),
+        UPDATE,
+        encode_message(logout, {"Text": "Request complete"}),
+    ]
+
+
+def test_an_admin_message_that_is_in_no_known_schema_is_not_guessed_at():
+    with pytest.raises(ProtocolError, match="template 71 of schema 9 is not known"):
+        list(ReplyReader(AdminTemplates()).feed(admin(71, b"\x1e")))
 
 
 def test_admin_template_ids_can_be_given():

@@ -13,7 +13,9 @@ MAX_AGE_NS = 24 * 3600 * SECOND
 MAX_KEPT = 200_000
 TIMEOUT_NS = 5 * SECOND
 _MAX_REQUEST_BYTES = 4096
-_RECOVERY_SCHEMA_ID = 99  # CME's is not known, and a client must not depend on it.
+_RECOVERY_SCHEMA_ID = 9
+_MSG_TYPE, _USERNAME, _PASSWORD, _MD_REQ_ID = "35", "553", "554", "262"
+_APPL_ID, _APPL_BEG_SEQ_NUM, _APPL_END_SEQ_NUM = "1180", "1182", "1183"
 _MESSAGE = re.compile(rb"(9=(\d{1,4})\x01(.*?\x01))10=(\d{3})\x01", re.DOTALL)
 
 
@@ -37,6 +39,8 @@ class ReplayServer:
         self.clock = clock
         self.refusal: str | None = None
         """Set it to refuse every request, with this text."""
+        self.heartbeats = False
+        """Set it to send a heartbeat of the connection's own before each replayed packet."""
         self.requests: deque[tuple[int, int]] = deque(maxlen=1000)
         """The first and last packet of the latest requests."""
         self.now = 0
@@ -107,7 +111,7 @@ class _Replay(Conversation):
         self.closed = self._logged_out and (late or not self.outbox)
 
     def _on_message(self, tags: dict[str, str]) -> None:
-        kind = tags.get("35")
+        kind = tags.get(_MSG_TYPE)
         if kind == "A" and not self._logged_on:
             self._on_logon(tags)
         elif kind == "V" and self._logged_on:
@@ -116,22 +120,26 @@ class _Replay(Conversation):
             self._log_out("Logout" if kind == "5" else "Unexpected message")
 
     def _on_logon(self, tags: dict[str, str]) -> None:
-        if self._server.admits(tags.get("553"), tags.get("554")):
+        if self._server.admits(tags.get(_USERNAME), tags.get(_PASSWORD)):
             self._logged_on = True
             self._send_admin(15, 408, bytes([30]))
         else:
             self._log_out("Invalid user name or password")
 
     def _on_request(self, tags: dict[str, str]) -> None:
-        first, last = tags.get("1182", ""), tags.get("1183", "")
-        if tags.get("1180") != str(self._server.channel):
+        first, last = tags.get(_APPL_BEG_SEQ_NUM, ""), tags.get(_APPL_END_SEQ_NUM, "")
+        if tags.get(_APPL_ID) != str(self._server.channel):
             self._log_out("Unknown channel")
-        elif not (tags.get("262") and re.fullmatch(r"[0-9]{1,10} [0-9]{1,10}", f"{first} {last}")):
+        elif not (
+            tags.get(_MD_REQ_ID) and re.fullmatch(r"[0-9]{1,10} [0-9]{1,10}", f"{first} {last}")
+        ):
             self._log_out("Invalid request")
         elif isinstance(reply := self._server.fetch(int(first), int(last)), str):
             self._log_out(reply)
         else:
             for packet in reply:
+                if self._server.heartbeats:
+                    self._send_admin(12, 410, b"")
                 self._send(packet)
             self._log_out("Request complete")
 

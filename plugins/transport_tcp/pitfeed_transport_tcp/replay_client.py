@@ -16,7 +16,14 @@ from pitfeed_transport_tcp.client import (
     Deliver,
     Send,
 )
-from pitfeed_transport_tcp.replay_wire import AdminTemplates, Kind, Reply, ReplyReader, fix_message
+from pitfeed_transport_tcp.replay_wire import (
+    AdminTemplates,
+    Kind,
+    Reply,
+    ReplyReader,
+    Tag,
+    fix_message,
+)
 
 MAX_PACKETS = 2000
 MAX_WAITING = 16
@@ -29,6 +36,8 @@ MAX_REFUSED_LOGONS = 3
 REFUSED_PAUSE_NS = 60 * SECOND
 
 COUNTERS = ("replay_requests", "replay_failures", "replay_connections", "replay_strays")
+
+_LOGOUT = Tag.MSG_TYPE, "5"
 
 
 class State(Enum):
@@ -103,7 +112,9 @@ class ReplayClient(Client):
             self._start_next(now)
 
     def connected(self) -> None:
-        self._send((35, "A"), (553, self._user), (554, self._password.reveal()))
+        self._send(
+            (Tag.MSG_TYPE, "A"), (Tag.USERNAME, self._user), (Tag.PASSWORD, self._password.reveal())
+        )
         self._enter(State.LOGGING_ON)
 
     def received(self, data: bytes) -> None:
@@ -133,7 +144,7 @@ class ReplayClient(Client):
 
     def stop(self) -> None:
         if self.state is State.RECEIVING:
-            self._send((35, 5))
+            self._send(_LOGOUT)
         self._close()
         self.state = State.STOPPED
 
@@ -175,11 +186,11 @@ class ReplayClient(Client):
         missing = self._jobs[0].missing
         request_id = f"{self._channel}-{self.counters['replay_connections']}"
         self._send(
-            (35, "V"),
-            (1180, self._channel),
-            (262, request_id),
-            (1182, min(missing)),
-            (1183, max(missing)),
+            (Tag.MSG_TYPE, "V"),
+            (Tag.APPL_ID, self._channel),
+            (Tag.MD_REQ_ID, request_id),
+            (Tag.APPL_BEG_SEQ_NUM, min(missing)),
+            (Tag.APPL_END_SEQ_NUM, max(missing)),
         )
         self._enter(State.RECEIVING)
 
@@ -192,7 +203,7 @@ class ReplayClient(Client):
         self._enter(State.RECEIVING)
         if not self._jobs[0].missing:
             self._finish(None)
-            self._send((35, 5))
+            self._send(_LOGOUT)
             self._enter(State.LOGGING_OUT, LOGOUT_TIMEOUT_NS)
 
     def _on_logout(self, reply: Reply) -> None:
@@ -204,7 +215,7 @@ class ReplayClient(Client):
             self._last_refusal = self._clock.monotonic_ns()
             self._attempt_failed(f"the logon was refused: {text}", final=True)
         else:
-            self._send((35, 5))
+            self._send(_LOGOUT)
             job = self._jobs[0]
             total = job.request.last_seq - job.request.first_seq + 1
             outcome = f"{total - len(job.missing)} of {total} packets"
@@ -230,7 +241,7 @@ class ReplayClient(Client):
         self.state = state
         self._step_deadline = self._clock.monotonic_ns() + timeout_ns
 
-    def _send(self, *fields: tuple[int, object]) -> None:
+    def _send(self, *fields: tuple[Tag, object]) -> None:
         self.actions.append(Send(fix_message(*fields)))
 
     def _close(self) -> None:

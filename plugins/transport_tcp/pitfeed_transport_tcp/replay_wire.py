@@ -1,7 +1,7 @@
 """TCP replay on the wire: FIX text to the server, and length-prefixed SBE packets back."""
 
 from collections.abc import Iterator
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 from typing import Annotated, NamedTuple
 
 import msgspec
@@ -10,11 +10,22 @@ from pitfeed import ProtocolError
 from pitfeed.sbe import CORE_SCHEMA_ID, MESSAGE_HEADER, PACKET_HEADER
 
 _BODY = PACKET_HEADER.size + MESSAGE_HEADER.size
+_TEXT_LENGTH = 180
 TemplateId = Annotated[int, msgspec.Meta(ge=0, le=0xFFFF)]
 
 
-def fix_message(*fields: tuple[int, object]) -> bytes:
-    """There is no tag 8, and none of the usual header but tags 9 and 35."""
+class Tag(IntEnum):
+    MSG_TYPE = 35
+    MD_REQ_ID = 262
+    USERNAME = 553
+    PASSWORD = 554
+    APPL_ID = 1180
+    APPL_BEG_SEQ_NUM = 1182
+    APPL_END_SEQ_NUM = 1183
+
+
+def fix_message(*fields: tuple[Tag, object]) -> bytes:
+    """Of the usual header it has only BodyLength and MsgType: there is no BeginString."""
     body = "".join(f"{tag}={value}\x01" for tag, value in fields).encode()
     text = b"9=%d\x01%s" % (len(body), body)
     return b"%s10=%03d\x01" % (text, sum(text) % 256)
@@ -47,11 +58,10 @@ class Reply(NamedTuple):
     @property
     def text(self) -> str:
         """A logout's reason."""
-        return self.packet[_BODY : _BODY + 180].partition(b"\0")[0].decode("latin-1")
+        return self.packet[_BODY : _BODY + _TEXT_LENGTH].partition(b"\0")[0].decode("latin-1")
 
 
 _CORE_KINDS = {15: Kind.LOGON, 16: Kind.LOGOUT, 12: Kind.CORE_HEARTBEAT}
-_BLOCK_LENGTH_KINDS = {1: Kind.LOGON, 180: Kind.LOGOUT, 0: Kind.HEARTBEAT}
 
 
 class ReplyReader:
@@ -84,10 +94,10 @@ class ReplyReader:
         headers = list(_message_headers(packet))
         if not headers:
             raise ProtocolError("a packet holds no message")
-        _, block_length, template_id, schema_id, _ = headers[0]
+        _, _, template_id, schema_id, _ = headers[0]
         if schema_id == CORE_SCHEMA_ID:
             return _CORE_KINDS.get(template_id, Kind.DATA) if len(headers) == 1 else Kind.DATA
-        kind = self._admin_kinds.get(template_id) or _BLOCK_LENGTH_KINDS.get(block_length)
+        kind = self._admin_kinds.get(template_id)
         if kind is None:
             raise ProtocolError(f"template {template_id} of schema {schema_id} is not known")
         return kind
