@@ -3,6 +3,8 @@
 from pitfeed.batch import EventBatch
 from pitfeed.batch.tables import TableBuilder
 from pitfeed.capture.writer import PcapWriter
+from pitfeed.conflated.scope import Scope
+from pitfeed.conflated.session import ConflatedSession
 from pitfeed.engine.book.builder import BookBuilder
 from pitfeed.engine.book.custom import CustomBookBuilder
 from pitfeed.engine.book.resting import RestingOrder
@@ -77,6 +79,7 @@ __all__ = [
     "Books",
     "ChannelConfig",
     "Collateral",
+    "ConflatedSession",
     "Connection",
     "CustomBookBuilder",
     "Decoder",
@@ -119,6 +122,7 @@ __all__ = [
     "Request",
     "RestingOrder",
     "Resync",
+    "Scope",
     "Secret",
     "SessionStarted",
     "Sink",

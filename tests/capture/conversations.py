@@ -3,7 +3,7 @@
 from functools import cache
 from random import Random
 
-from tests.capture.writers import SYN, tcp
+from tests.capture.writers import FIN, SYN, tcp
 from tests.tcp.harness import Desk
 
 SERVER, CLIENT = ("192.0.2.10", 9232), ("192.0.2.20", 40000)
@@ -41,6 +41,24 @@ def segments(turns, sizes=(1400,), client=CLIENT, first_seq=2**32 - 3000):
             packets.append(tcp(*ends[side], seqs[side], piece))
             seqs[side] += len(piece)
             at += len(piece)
+    return packets
+
+
+def recorded(wire):
+    """Timed IP packets of all that a link carried, with a new port for each connection."""
+    packets, seqs, port = [], {}, CLIENT[1]
+    for ts, side, data in wire:
+        ends = {True: (SERVER, (CLIENT[0], port)), False: ((CLIENT[0], port), SERVER)}
+        if not seqs:
+            seqs = dict.fromkeys(ends, 1)
+            packets += [(ts, tcp(*ends[each], 0, flags=SYN)) for each in (False, True)]
+        if data is None:
+            packets.append((ts, tcp(*ends[side], seqs[side], flags=FIN)))
+            seqs, port = {}, port + 1
+            continue
+        for at in range(0, len(data), 1400):
+            packets.append((ts, tcp(*ends[side], seqs[side] + at, data[at : at + 1400])))
+        seqs[side] += len(data)
     return packets
 
 

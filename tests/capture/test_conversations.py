@@ -2,14 +2,19 @@
 
 import json
 from random import Random
+from unittest.mock import patch
 
 import pytest
 
+from pitfeed import Delisted, Interrupted, SessionStarted, SnapshotsEnded
+from pitfeed.capture.tcp import conversation
 from pitfeed.cli import main
+from pitfeed.simulator.gateway_replies import Behaviour
+from pitfeed_transport_tcp.requests import GatewayRequest, RequestPlanner, RequestType, Topic
 from tests.capture import writers as w
-from tests.capture.conversations import CLIENT, SERVER, segments, session, timed
+from tests.capture.conversations import CLIENT, SERVER, recorded, segments, session, timed
 from tests.capture.reading import market, replayed, save, warnings
-from tests.tcp.harness import read_stream
+from tests.tcp.harness import EVERYTHING, Desk, read_stream, scope
 
 
 def capture(packets, name="capture"):
@@ -75,6 +80,63 @@ def test_a_second_session_replaces_the_first():
     first = segments(turns[: len(turns) // 2])
     playback, _ = replayed(capture(first + segments(turns, client=(CLIENT[0], 40001))))
     assert live_books(playback) == true_books(desk)
+
+
+def live_ids(wire):
+    playback, _ = replayed(save(w.pcap_of(recorded(wire))))
+    return {each for each, book in playback.books().items() if book.state == "live"}
+
+
+def test_idle_books_are_live_once_the_captured_reply_has_ended():
+    desk = Desk(profile="ebs")
+    desk.pump()
+    assert live_ids(desk.wire) == set(desk.ids()) > desk.active()
+
+
+def test_a_hole_in_a_reply_leaves_no_book_called_empty_and_no_instrument_delisted(monkeypatch):
+    desk, notices = Desk(profile="ebs", behaviour=Behaviour(packet_per_message=True)), []
+    desk.pump()
+    desk.cut()
+    desk.wait(60, step=1)
+    packets = recorded(desk.wire)
+    start = max(n for n, (_, packet) in enumerate(packets) if packet[33] & w.SYN)
+    holes = [n for n in range(start, len(packets)) if len(packets[n][1]) == 1440]
+    notify = conversation._notify
+    monkeypatch.setattr(
+        conversation, "_notify", lambda *given: (notices.extend(given[1]), notify(*given))
+    )
+    assert len(holes) > 2
+    for hole in holes:
+        notices.clear()
+        replayed(save(w.pcap_of(packets[:hole] + packets[hole + 1 :]), f"hole{hole}"))
+        second = notices[len(notices) - notices[::-1].index(SessionStarted()) :]
+        assert Interrupted() in second
+        assert not any(isinstance(each, Delisted | SnapshotsEnded) for each in second)
+
+
+@pytest.mark.parametrize("profile", ["brokertec", "ebs"])
+def test_without_the_clients_side_only_subscribed_books_with_a_snapshot_are_live(profile):
+    desk = Desk(scope("ES"), scope("ESB"), profile=profile)
+    desk.wait(10, step=1)
+    desk.trade(50)
+    assert live_ids([each for each in desk.wire if each[1]]) == desk.active("ES")
+
+
+@pytest.mark.parametrize("definitions", [True, False])
+def test_a_group_given_up_out_of_everything_is_not_left_live(definitions):
+    """pitfeed's own client never asks for this, and always asks for definitions."""
+    desk = Desk(profile="ebs")
+    everything = [GatewayRequest(each, RequestType.SUBSCRIBE, EVERYTHING) for each in Topic]
+    requests = [
+        *everything[0 if definitions else 2 :],
+        GatewayRequest(Topic.MARKET_DATA, RequestType.UNSUBSCRIBE, scope("ESB")),
+    ]
+    with patch.object(RequestPlanner, "next_request", side_effect=[*requests, None]):
+        desk.pump()
+    open_wire = [
+        each for each in desk.wire if each[2] and read_stream(each[2])[0].template_id != 203
+    ]
+    assert live_ids(open_wire) == (set(desk.ids("ES", "ESC")) if definitions else set())
 
 
 def test_decode_prints_both_directions(capsys):

@@ -1,6 +1,6 @@
 """Joins a client to a simulated server in memory, on a clock that the test moves."""
 
-from pitfeed import Report, Secret
+from pitfeed import Report, Scope, Secret
 from pitfeed.sbe import ConflatedReader, Schemas, decode_message, decode_packet
 from pitfeed.simulator.exchange import Exchange
 from pitfeed.simulator.gateway import Account, Gateway
@@ -8,8 +8,7 @@ from pitfeed.simulator.scenario import Scenario
 from pitfeed_transport_tcp.client import SECOND, Address, Close, Connect, Deliver, Send
 from pitfeed_transport_tcp.conflated_client import ConflatedClient
 from pitfeed_transport_tcp.negotiation import Credentials
-from pitfeed_transport_tcp.scope import Scope
-from pitfeed_transport_tcp.subscriptions import Wanted
+from pitfeed_transport_tcp.requests import Wanted
 
 SCHEMAS = Schemas.builtin()
 HERE = Address("127.0.0.1", 1)
@@ -38,6 +37,8 @@ class Link:
         """The time and the address of each attempt."""
         self.sent = []
         self.answers = bytearray()
+        self.wire = []
+        """The time, whether the server spoke, and the bytes, or None for a close."""
         self.output = []
         """Packets and notices, in order."""
         self.chunk = 1 << 20
@@ -74,6 +75,7 @@ class Link:
     def _drop(self):
         if self.conversation:
             self.conversation.closed = True
+            self.wire.append((self.clock.time_ns(), True, None))
         self.conversation = None
 
     def _to_server(self):
@@ -88,6 +90,8 @@ class Link:
                     self.client.connected()
             elif isinstance(action, Send):
                 self.sent.append(action.data)
+                if self.conversation:
+                    self.wire.append((self.clock.time_ns(), False, action.data))
                 if self.conversation and not self.conversation.closed:
                     for at in range(0, len(action.data), self.chunk):
                         self.conversation.receive(action.data[at : at + self.chunk])
@@ -107,6 +111,7 @@ class Link:
             data = bytes(conversation.outbox[: self.chunk])
             del conversation.outbox[: self.chunk]
             self.answers += data
+            self.wire.append((self.clock.time_ns(), True, data))
             self.client.received(self.tamper(data))
             return True
         if conversation.closed:
@@ -153,20 +158,28 @@ class Desk(Link):
     """A client and a gateway. Channel 310 lists groups ES, ESB and so on, of six instruments."""
 
     def __init__(
-        self, subscribe=EVERYTHING, snapshot=None, *, login=None, entitled=None, **scenario
+        self,
+        subscribe=EVERYTHING,
+        snapshot=None,
+        *,
+        login=None,
+        entitled=None,
+        behaviour=None,
+        **scenario,
     ):
         clock = FakeClock()
         scenario = {"profile": "brokertec", "instruments": 18, "plain": True} | scenario
         self.market = Exchange(Scenario(**scenario))
         list(self.market.open())
         self.account = Account(groups=entitled)
-        self.gateway = Gateway(self.market, [self.account], clock=clock)
+        self.gateway = Gateway(self.market, [self.account], behaviour=behaviour, clock=clock)
         wanted = Wanted(subscribe, snapshot or Scope())
         client = ConflatedClient([HERE], login or credentials(), wanted, SCHEMAS, clock)
         super().__init__(client, {HERE: self.gateway}, clock)
 
     def ids(self, *groups):
-        return [e.security_id for e in self.market.current() if not groups or e.group in groups]
+        listed = [e for e in self.market.current() if e.security_id not in self.gateway.expired]
+        return [each.security_id for each in listed if not groups or each.group in groups]
 
     def active(self, *groups):
         return {each for each in self.ids(*groups) if self.market.listings[each].active}

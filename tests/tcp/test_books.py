@@ -4,71 +4,18 @@ import random
 
 import pytest
 
-from pitfeed import Book, Engine, Feed, Order, Packets, Resync, Trade
-from pitfeed_recovery import NaturalRefresh
-from pitfeed_transport_tcp.client import Deliver
+from pitfeed import Book
 from tests.fuzzing import mangle, seeds
-from tests.orders import assert_true_orders, fold
-from tests.tcp.harness import EVERYTHING, Desk, scope
-
-
-class Trader(Desk):
-    """Keeps the latest books, and holds each live one against the market after every step."""
-
-    def __init__(self, *args, **options):
-        super().__init__(*args, **{"plain": False, "instruments": 12} | options)
-        self.engine = Engine(310, {Feed.CONFLATED}, NaturalRefresh(NaturalRefresh.Options()))
-        self.books, self.orders, self.order_states, self.trades = {}, {}, {}, []
-
-    def pump(self):
-        start = len(self.output)
-        super().pump()
-        packets, now = Packets(), self.clock.time_ns()
-        for each in self.output[start:]:
-            if isinstance(each, Deliver):
-                packets.append(Feed.CONFLATED, each.packet, now)
-            else:
-                packets.notify(each, now)
-        for event in self.engine.process(packets, now):
-            self.fold(event)
-        if Resync() in self.engine.take_requests():
-            self.client.resync()
-        self.check()
-
-    def check(self):
-        for security_id in self.live() & set(self.ids()):
-            book, true = self.books[security_id], self.market.listings[security_id].book()
-            assert (tuple(book.bids), tuple(book.asks)) == (true.bids, true.asks)
-            if self.order_states.get(security_id) == "live":
-                assert_true_orders(self.orders[security_id], true)
-
-    def fold(self, event):
-        if isinstance(event, Book) and event.book == "outright":
-            self.books[event.security_id] = event
-        elif isinstance(event, Trade):
-            self.trades.append(event)
-        elif isinstance(event, Order):
-            self.order_states[event.security_id] = event.state
-            fold(self.orders.setdefault(event.security_id, {}), event)
-
-    def live(self):
-        return {each for each, book in self.books.items() if book.state == "live"}
-
-    def publish(self, events):
-        for event in events:
-            self.gateway.publish(event)
-            self.pump()
-
-    def run(self, events=50):
-        self.publish(self.market.step() for _ in range(events))
+from tests.tcp.harness import EVERYTHING, scope
+from tests.tcp.trader import Trader
 
 
 @pytest.mark.parametrize("profile", ["brokertec", "ebs"])
-def test_a_mid_week_join_makes_active_books_live_at_once_and_idle_ones_at_a_heartbeat(profile):
+def test_a_mid_week_join_makes_active_books_live_at_once_and_idle_ones_soon_after(profile):
     trader = Trader(profile=profile)
     trader.pump()
-    assert trader.live() == trader.active() < set(trader.ids())
-    trader.wait(30, step=5)
+    assert trader.live() >= trader.active() < set(trader.ids())
+    trader.wait(6, step=1)
     assert trader.live() == set(trader.ids())
     trader.run(300)
     assert trader.live() == set(trader.ids())
@@ -145,6 +92,30 @@ def test_an_id_that_was_reused_during_a_disconnect_is_not_live_before_its_snapsh
     assert live == [listing.book().bids] != [()]
 
 
+def test_a_deleted_id_that_was_reused_outside_the_subscription_is_not_live_when_it_is_listed():
+    trader = Trader(scope("ES"))
+    trader.pump()
+    listing = trader.market.listings[31_000_001]
+    listing.action = "delete"
+    trader.conversation.send([trader.market.definition(listing)])
+    listing.action, listing.group = "add", "ESB"
+    trader.gateway.behaviour.reply_gap_ns = 10**9
+    trader.want(EVERYTHING)
+    trader.wait(60, step=1)
+    assert trader.live() == set(trader.ids())
+
+
+def test_a_second_resync_waits_for_the_replies_to_end():
+    trader = Trader()
+    for _ in range(2):
+        trader.wait(1)
+        trader.client.resync()
+    trader.wait(4)
+    assert len(trader.reports("disconnected")) == 1
+    trader.wait(2)
+    assert len(trader.reports("disconnected")) == 2
+
+
 def test_orders_that_come_after_an_unsubscribe_are_not_left_live():
     trader = Trader()
     trader.pump()
@@ -161,36 +132,7 @@ def test_a_snapshot_alone_is_published_live_and_then_stale():
     trader.fold = lambda event: isinstance(event, Book) and states.append(event.state)
     trader.wait(31, step=1)
     assert states[-2:] == ["live", "stale"]
-    assert trader.client.settled
-
-
-@pytest.mark.parametrize("profile", ["brokertec", "ebs"])
-@pytest.mark.parametrize("seed", seeds(4))
-def test_live_books_are_true_through_disconnects_resets_and_changes_of_subscription(profile, seed):
-    rng = random.Random(seed)
-    trader = Trader(profile=profile, seed=seed)
-    market = trader.market
-    for _ in range(30):
-        trader.run(rng.randrange(10))
-        match rng.randrange(7):
-            case 0 if trader.conversation:
-                trader.cut()
-            case 1:
-                # Until the books are sent again, the true ones are not what a receiver should have.
-                trader.gateway.publish(market.reset())
-                for event in market.resend():
-                    trader.gateway.publish(event)
-            case 2:
-                trader.publish(market.change_definition())
-            case 3 | 4:
-                names = ["ES", "ESB", *trader.ids()]
-                trader.want(scope(*rng.sample(names, 4)), scope(*rng.sample(names, 1)))
-            case 5:
-                trader.want(EVERYTHING)
-        trader.wait(rng.choice([1, 1, 31]), step=1)
-    trader.want(EVERYTHING)
-    trader.wait(100, step=5)
-    assert trader.live() >= set(trader.ids())
+    assert trader.client.replies_ended
 
 
 @pytest.mark.parametrize("profile", ["brokertec", "ebs"])

@@ -85,7 +85,7 @@ def test_example_3_heartbeats_keep_an_idle_session():
     desk.wait(300, step=1)
     times = [int.from_bytes(packet[6:14], "little") for packet in desk.sent]
     assert max(b - a for a, b in pairwise(times)) <= 30 * SECOND
-    assert (ids(desk.said()).count(210), ids(desk.heard()).count(12)) == (12, 10)
+    assert (ids(desk.said()).count(210), ids(desk.heard()).count(12)) == (11, 9)
     assert desk.client.counters["tcp_disconnects"] == 0
 
 

@@ -2,10 +2,10 @@
 
 import pytest
 
-from pitfeed import Interrupted, SessionStarted, SnapshotsEnded
+from pitfeed import Interrupted, Scope, SessionStarted, SnapshotsEnded
 from pitfeed.sbe import encode_conflated_packet, encode_message
+from pitfeed.simulator.gateway import Session
 from pitfeed_transport_tcp.client import SECOND
-from pitfeed_transport_tcp.scope import Scope
 from tests.sbe.real_traffic import tcp_segment
 from tests.tcp.harness import EVERYTHING, SCHEMAS, Desk, read_stream, scope
 
@@ -176,11 +176,30 @@ def test_rule_a_request_for_nothing_entitled_is_rejected_and_the_session_goes_on
     assert not desk.notices(SnapshotsEnded)
 
 
-def test_rule_a_session_with_no_entitlements_is_rejected_and_terminated():
+def test_rule_a_session_with_no_entitlements_is_rejected_and_terminated_and_the_client_stops():
     desk = started(entitled=set())
     assert [message.template_id for message in desk.heard()] == [202, 207, 203]
-    desk.wait(600)
-    assert len(desk.connects) == 25  # Negotiating does not reset the back-off.
+    desk.wait(600, step=5)
+    assert len(desk.connects) == 1
+    assert desk.reports("no_entitlements") == [desk.client.failure]
+    assert desk.client.failure.startswith("session SIM01 has no entitlements on 127.0.0.1:1")
+
+
+def test_three_sessions_refused_and_closed_without_a_terminate_stop_the_client(monkeypatch):
+    monkeypatch.setattr(Session, "terminate", lambda self, reason: setattr(self, "closed", True))
+    desk = started(entitled=set())
+    desk.wait(600, step=5)
+    assert (len(desk.connects), len(desk.reports("no_entitlements"))) == (3, 1)
+
+
+@pytest.mark.parametrize(("wanted", "later_s"), [(scope("ESB"), 10), (scope("ES", 31_000_007), 0)])
+def test_a_refusal_and_an_unrelated_terminate_are_not_taken_for_no_entitlements(wanted, later_s):
+    desk = started(wanted, entitled={"ES"})
+    desk.wait(later_s)
+    desk.conversation.terminate("Maintenance")
+    desk.wait(1)
+    assert desk.reports("request_refused")
+    assert (desk.client.failure, len(desk.connects)) == (None, 2)
 
 
 def test_rule_an_instrument_added_to_a_subscribed_group_gets_updates():
@@ -204,6 +223,8 @@ def test_rule_removing_all_entitlements_terminates_the_session():
     desk.pump()
     assert desk.notices(Interrupted) == [Interrupted()]
     assert "All entitlements were removed" in desk.reports("disconnected")[0]
+    desk.wait(600, step=5)
+    assert (len(desk.connects), len(desk.reports("no_entitlements"))) == (2, 1)
 
 
 def test_rule_subscriptions_end_with_the_connection():
@@ -225,28 +246,18 @@ def test_rule_new_requests_merge_into_one_scope():
 def test_a_snapshot_alone_is_followed_at_once_by_an_interruption():
     desk = started(scope("ES"), snapshot=scope("ESB"))
     assert requests(desk)[3:] == [(t, SNAPSHOT, scope("ESB")) for t in (LIST, STATUS, DATA)]
-    assert desk.notices(Interrupted) == [Interrupted((i,)) for i in sorted(desk.active("ESB"))]
+    after_prices_and_orders = sorted([*desk.active("ESB")] * 2)
+    assert desk.notices(Interrupted) == [Interrupted((i,)) for i in after_prices_and_orders]
     assert desk.trade() == desk.active("ES")
     desk.wait(30, step=1)
     assert desk.notices(SnapshotsEnded) == [SnapshotsEnded(tuple(desk.ids("ES")))]
 
 
-def test_snapshots_end_only_at_a_heartbeat_well_after_the_response():
+def test_a_request_that_is_not_answered_times_out():
     desk = started(scope("ES"))
-    desk.conversation.send([desk.market.layouts.heartbeat])
-    desk.wait(29, step=1)
-    assert not desk.notices(SnapshotsEnded)
-    desk.wait(100, step=1)
-    assert desk.notices(SnapshotsEnded) == [SnapshotsEnded(tuple(desk.ids("ES")))]
-
-
-def test_snapshots_do_not_end_while_a_request_is_unanswered_and_that_times_out():
-    desk = started(scope("ES"))
-    session = desk.conversation
-    session._on_request = lambda *request: None
+    desk.conversation._on_request = lambda *request: None
     desk.want(scope("ES", "ESB"))
     desk.wait(60, step=1)
-    assert not desk.notices(SnapshotsEnded)
     assert "no answer to a security list subscribe request" in desk.reports("disconnected")[0]
 
 
@@ -267,7 +278,18 @@ def test_an_instrument_that_moves_out_of_a_subscribed_group_starts_a_new_session
     listing.group = "ESB"
     desk.conversation.send([desk.market.definition(listing)])
     desk.pump()
-    assert desk.notices(Interrupted) == [Interrupted()]
+    assert desk.notices(Interrupted) == [Interrupted((FIRST,)), Interrupted()]
+
+
+def test_an_instrument_that_moves_into_a_subscribed_group_starts_a_new_session():
+    desk = started(scope("ES"))
+    listing = desk.market.listings[desk.ids("ESB")[0]]
+    listing.group, listing.action = "ES", "modify"
+    listing.defined_ns = desk.clock.time_ns()
+    desk.conversation.send([desk.market.definition(listing)])
+    desk.wait(1)
+    assert "has changed its group" in desk.reports("disconnected")[0]
+    assert listing.security_id in [fields["SecurityID"] for fields in heard(desk, 61)]
 
 
 def test_resync_starts_a_new_session_at_a_limited_rate():
@@ -275,4 +297,4 @@ def test_resync_starts_a_new_session_at_a_limited_rate():
     for _ in range(240):
         desk.client.resync()
         desk.wait(0.25)
-    assert len(desk.notices(SessionStarted)) == len(desk.notices(Interrupted)) == 7
+    assert len(desk.notices(SessionStarted)) == len(desk.notices(Interrupted)) == 6

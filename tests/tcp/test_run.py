@@ -102,7 +102,7 @@ def test_a_day_with_a_disconnect_a_change_of_subscription_and_a_revoked_key(
     def trade_then_expect(*groups):
         for _ in range(60):
             gateway.publish(market.step())
-        true = {e.security_id: e.book() for e in market.current() if e.active and e.group in groups}
+        true = {e.security_id: e.book() for e in market.current() if e.group in groups}
         expected = json.loads(json.dumps([(i, (b.bids, b.asks)) for i, b in true.items()]))
         assert len(expected) >= 5 * len(groups)
         run.wait_for(lambda: live_books() == dict(expected), lambda: server.poll(0.05))

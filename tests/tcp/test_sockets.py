@@ -232,7 +232,7 @@ def test_a_peer_that_sends_single_bytes_and_fails_in_mid_message_costs_a_reconne
             with accept() as connection:
                 session = gateway.accept()
                 converse(connection, session, lambda: len(list(packets)) == 3)
-                session.send([gateway.market.layouts.heartbeat])
+                session.send([gateway.exchange.layouts.heartbeat])
                 session.closed = True
                 connection.sendall(bytes(50) if trouble == "nonsense" else session.outbox[:20])
                 if trouble == "reset":
@@ -329,6 +329,18 @@ def test_failed_authentication_is_one_clear_message_that_shows_no_secret(
         assert "authentication_failed" in written
     for secret in ("hush", secret_key):
         assert secret not in out + err + written + caplog.text
+
+
+def test_a_session_with_no_entitlements_fails_the_run_with_one_clear_message(tmp_path, capfd):
+    with serving(Gateway(opened(), [Account(groups=())])) as server:
+        channel = {"id": 310, "transport": {"kind": "conflated_tcp", "port": server.port} | LOGIN}
+        pipeline = {"version": 1, "runtime": {"kind": "local"}, "channels": [channel]}
+        pipeline["sinks"] = [{"kind": "jsonl", "path": "out.jsonl"}]
+        (tmp_path / "p.yaml").write_text(json.dumps(pipeline))
+        assert main(["run", str(tmp_path / "p.yaml")]) == 1
+    err = capfd.readouterr().err
+    assert "session SIM01 has no entitlements" in err and "Traceback" not in err
+    assert "no_entitlements" in (tmp_path / "out.jsonl").read_text()
 
 
 def test_no_repr_or_report_shows_a_secret():

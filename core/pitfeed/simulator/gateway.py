@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import hmac
 import time
+from collections import deque
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
@@ -26,10 +27,10 @@ from pitfeed.simulator.gateway_filter import (
     Event,
     Fields,
 )
-from pitfeed.simulator.listing import Listing
+from pitfeed.simulator.gateway_replies import Behaviour, Reply
 from pitfeed.simulator.tcp_server import SECOND, Clock, Conversation
 from pitfeed.simulator.truth import ExchangeEvent
-from pitfeed.simulator.wire import END_OF_EVENT, MAX_MESSAGE
+from pitfeed.simulator.wire import MAX_MESSAGE
 
 HEARTBEAT_NS = 30 * SECOND
 CLOCK_TOLERANCE_NS = 60 * SECOND
@@ -37,6 +38,7 @@ CLOCK_TOLERANCE_NS = 60 * SECOND
 MAX_UNSENT_BYTES = 64 * 2**20
 MAX_PER_REQUEST = 254
 MAX_REQUEST_IDS = 100_000
+MAX_UNFINISHED_REQUESTS = 1000
 
 _NEGOTIATE, _REJECT, _RESPONSE, _TERMINATE = 200, 201, 202, 203
 _ACK, _REQUEST_REJECT, _HEARTBEAT = 206, 207, 210
@@ -71,19 +73,24 @@ class Gateway:
 
     def __init__(
         self,
-        market: Exchange,
+        exchange: Exchange,
         accounts: Iterable[Account] | None = None,
         *,
         heartbeat_ns: int = HEARTBEAT_NS,
+        behaviour: Behaviour | None = None,
         clock: Clock = time,
     ) -> None:
         """`heartbeat_ns` is how long the gateway may be idle. A client always has 60 s."""
-        if market.scenario.profile == "futures":
+        if exchange.scenario.profile == "futures":
             raise InputError("the conflated TCP gateway needs the brokertec or ebs profile")
-        self.market = market
+        self.exchange = exchange
         self.accounts = {a.session: a for a in ([Account()] if accounts is None else accounts)}
         self.heartbeat_ns = heartbeat_ns
+        self.behaviour = behaviour or Behaviour()
         self.clock = clock
+        self.expired: set[int] = set()
+        """Instruments that are removed as after a market close: with no message."""
+        self.last_seq = 0
         self.request_ids: dict[tuple[str, int], None] = {}
         """The latest that each session has used, on any connection."""
         self._sessions: list[Session] = []
@@ -113,12 +120,17 @@ class Session(Conversation):
         self.security_ids: dict[int, set[int]] = {topic: set() for topic in _TOPICS}
         """What is subscribed, by the template id of the request."""
         self._gateway = gateway
-        self._market = gateway.market
+        self._exchange = gateway.exchange
         self._clock = gateway.clock
         self._reader = ConflatedReader()
         self._negotiate: Fields | None = None
         self._echo = {"UUID": 0, "RequestTimestamp": 0}
-        self._rejects = self._seq = 0
+        self._rejects = 0
+        self._seq = gateway.last_seq if gateway.behaviour.numbers_run_on else 0
+        self._requests: deque[tuple[int, Fields]] = deque()
+        self._replies: list[Reply] = []
+        self._withheld: set[int] = set()
+        """Newly subscribed instruments, whose updates wait for their snapshots."""
         self._had_entitlements = False
         self._last_sent = self._last_received = self._clock.monotonic_ns()
 
@@ -142,8 +154,11 @@ class Session(Conversation):
             self.terminate("No heartbeat in two intervals")
         elif self.account and self._had_entitlements and not self.account.has_entitlements:
             self.terminate("All entitlements were removed")
-        elif self.account and now - self._last_sent >= self._gateway.heartbeat_ns:
-            self.send([self._market.layouts.heartbeat])
+        elif self.account:
+            self._work(self.account)
+            idle = now - self._last_sent >= self._gateway.heartbeat_ns and not self._replies
+            if idle and self._gateway.behaviour.heartbeats:
+                self.send([self._exchange.layouts.heartbeat])
 
     def terminate(self, reason: str, code: int = _OTHER) -> None:
         self._send_session(_TERMINATE, Reason=reason, ErrorCodes=code, **self._echo)
@@ -152,8 +167,9 @@ class Session(Conversation):
     def send(self, messages: list[bytes]) -> None:
         """In as few packets as the size of a datagram allows."""
         bodies: list[bytes] = []
+        room = 0 if self._gateway.behaviour.packet_per_message else MAX_MESSAGE
         for message in messages:
-            if bodies and len(bodies[-1]) + len(message) <= MAX_MESSAGE:
+            if bodies and len(bodies[-1]) + len(message) <= room:
                 bodies[-1] += message
             else:
                 bodies.append(message)
@@ -167,7 +183,11 @@ class Session(Conversation):
         assert self.account is not None
         groups = self.groups[topic], self.groups[MARKET_DATA]
         ids = self.security_ids[topic], self.security_ids[MARKET_DATA]
-        listings = self._market.listings
+        listings = self._exchange.listings
+        if security_id in self._gateway.expired or (
+            topic == MARKET_DATA and security_id in self._withheld
+        ):
+            return False
         if security_id is not None:
             group = listings[security_id].group
             named = any(security_id in each for each in ids)
@@ -189,9 +209,24 @@ class Session(Conversation):
             else:
                 self.terminate("The session is not negotiated")
         elif template_id in _TOPICS:
-            self._on_request(self.account, frame.template_id, fields)
+            self._requests.append((frame.template_id, fields))
+            if len(self._requests) + len(self._replies) > MAX_UNFINISHED_REQUESTS:
+                self.terminate("Too many requests")
+            self._work(self.account)
         elif template_id != _HEARTBEAT:
             self._reject(None, _UNKNOWN_MESSAGE, "Unknown or invalid message")
+
+    def _work(self, account: Account) -> None:
+        """Send what is due of each reply, and answer the requests whose turn has come."""
+        while not self.closed:
+            for reply in self._replies:
+                self.send(reply.take_due(self._clock.monotonic_ns()))
+            self._replies = [reply for reply in self._replies if not reply.finished]
+            if not self._requests or (
+                self._replies and not self._gateway.behaviour.answers_overtake
+            ):
+                return
+            self._on_request(account, *self._requests.popleft())
 
     def _authenticate(self, fields: Fields) -> None:
         self._echo = {name: fields[name] for name in self._echo}
@@ -259,7 +294,9 @@ class Session(Conversation):
         groups: list[str],
         ids: list[int],
     ) -> None:
-        entitled = [each for each in self._market.current() if account.entitled(each.group)]
+        behaviour = self._gateway.behaviour
+        listed = [e for e in self._exchange.current() if e.security_id not in self._gateway.expired]
+        entitled = [each for each in listed if account.entitled(each.group)]
         granted_groups = {each.group for each in entitled}
         granted_ids: set[int] = set()
         if groups:
@@ -270,8 +307,9 @@ class Session(Conversation):
             self._reject(request_id, _UNKNOWN_SECURITY, "Entitlement not found for requested scope")
             return
         ack: Fields = {"MDReqID": request_id, "SubscriptionReqType": kind}
-        if not (granted_groups.issuperset(groups) and granted_ids.issuperset(ids)):
-            ack["MDReqIDStatus"] = 1
+        partial = not (granted_groups.issuperset(groups) and granted_ids.issuperset(ids))
+        if partial or (behaviour.acks_repeat_lists and (groups or ids)):
+            ack["MDReqIDStatus"] = int(partial)
             ack["NoSecurityGroups"] = [{"SecurityGroup": each} for each in sorted(granted_groups)]
             ack["NoRelatedSym"] = [{"SecurityID": each} for each in sorted(granted_ids)]
         self._send_session(_ACK, **ack)
@@ -279,21 +317,20 @@ class Session(Conversation):
             self.groups[topic] -= granted_groups
             self.security_ids[topic] -= granted_ids if groups or ids else self.security_ids[topic]
             return
+        members = [
+            each.security_id
+            for each in entitled
+            if each.group in granted_groups or each.security_id in granted_ids
+        ]
+        if topic == MARKET_DATA and kind == _SUBSCRIBE:
+            self._withheld |= {each for each in members if not self.wants(topic, each, None)}
         if kind == _SUBSCRIBE:
             self.groups[topic] |= granted_groups
             self.security_ids[topic] |= granted_ids
-        self._respond(
-            topic,
-            [e for e in entitled if e.group in granted_groups or e.security_id in granted_ids],
-        )
-
-    def _respond(self, topic: int, listings: list[Listing]) -> None:
-        market = self._market
-        if topic == MARKET_DATA:
-            self.send([message for each in listings for message in market.tcp_snapshot(each)])
-        else:
-            encode = market.definition if topic == SECURITY_LIST else market.status
-            self.send([encode(each, END_OF_EVENT * (each is listings[-1])) for each in listings])
+        if topic == MARKET_DATA or topic not in behaviour.empty_replies:
+            now = self._clock.monotonic_ns()
+            reply = Reply(self._exchange, behaviour, topic, members, self._withheld, now)
+            self._replies.append(reply)
 
     def _reject(self, request_id: int | None, reason: int, text: str) -> None:
         self._send_session(_REQUEST_REJECT, MDReqID=request_id, MDReqRejReason=reason, Text=text)
@@ -305,6 +342,6 @@ class Session(Conversation):
 
     def _send_packet(self, body: bytes) -> None:
         if not self.closed:
-            self._seq += 1
+            self._gateway.last_seq = self._seq = self._seq + 1
             self._last_sent = self._clock.monotonic_ns()
             self.outbox += encode_conflated_packet(self._seq, self._clock.time_ns(), [body])

@@ -9,6 +9,9 @@ from pitfeed.simulator.wire import END_OF_EVENT
 
 SECURITY_LIST, SECURITY_STATUS, MARKET_DATA = 208, 209, 205
 
+_STATUS = 30
+_TRADE_SUMMARIES = 48, 65
+
 Fields = dict[str, Any]
 Wants = Callable[[int, int | None, str | None], bool]
 """Takes the topic, then an instrument's id or a whole group's name."""
@@ -30,7 +33,7 @@ class Event:
         for encoded in messages:
             message = decode_message(Schemas.builtin(), encoded)
             assert message.template is not None
-            is_trade = message.template_id in (48, 65)
+            is_trade = message.template_id in _TRADE_SUMMARIES
             for entry in message.fields.get("NoMDEntries", ()):
                 if "RptSeq" in entry:
                     entry["RptSeq"] = 0
@@ -57,7 +60,7 @@ def _filter(part: _Part, wants: Wants) -> Fields | None:
     template, fields = part.template, part.fields.copy()
     if "SecurityID" in fields:
         topic = SECURITY_LIST if "SecurityUpdateAction" in fields else MARKET_DATA
-        topic = SECURITY_STATUS if template.id == 30 else topic
+        topic = SECURITY_STATUS if template.id == _STATUS else topic
         return fields if wants(topic, fields["SecurityID"], fields.get("SecurityGroup")) else None
     group = template.groups[0]
     if not group.field("SecurityID"):  # A channel reset concerns every subscriber.

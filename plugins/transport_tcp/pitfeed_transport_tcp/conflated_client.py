@@ -5,9 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from enum import Enum, auto
 from typing import Any
 
-from pitfeed import Interrupted, ProtocolError, SessionStarted
+from pitfeed import ConflatedSession, ProtocolError, Scope
 from pitfeed.sbe import (
-    CORE_SCHEMA_ID,
     SESSION_SCHEMA_ID,
     ConflatedReader,
     Frame,
@@ -28,9 +27,13 @@ from pitfeed_transport_tcp.client import (
     Send,
 )
 from pitfeed_transport_tcp.negotiation import Credentials
-from pitfeed_transport_tcp.scope import Scope
-from pitfeed_transport_tcp.snapshot_head import SnapshotHead
-from pitfeed_transport_tcp.subscriptions import GatewayRequest, Subscriptions, Wanted
+from pitfeed_transport_tcp.requests import (
+    GatewayRequest,
+    RequestPlanner,
+    RequestType,
+    Topic,
+    Wanted,
+)
 
 CONNECT_TIMEOUT_NS = 10 * SECOND
 ANSWER_TIMEOUT_NS = 60 * SECOND
@@ -38,8 +41,9 @@ ANSWER_TIMEOUT_NS = 60 * SECOND
 HEARTBEAT_NS = 25 * SECOND
 """CME wants one within 30 s."""
 SILENCE_NS = 35 * SECOND
-QUIET_NS = SECOND
-"""A heartbeat this long after the last part of a response shows that the response is over."""
+FIRST_PROBE_NS = 6 * SECOND
+"""An answer ends a reply that has been quiet for 5 s. The wait doubles while one stays open."""
+LONGEST_PROBE_NS = 48 * SECOND
 FIRST_BACKOFF_NS = SECOND // 2
 LONGEST_BACKOFF_NS = 30 * SECOND
 STEADY_NS = 60 * SECOND
@@ -48,13 +52,16 @@ RETRY_NEGOTIATE_NS = 2 * SECOND
 MAX_REJECTS = 3
 MAX_REJECTS_AFTER_SUCCESS = 12
 """Enough to outlast a gateway that holds a dead connection's session for 60 s."""
+REFUSAL_NS = 5 * SECOND
+"""A session that was granted nothing and ends this soon after a refusal has no entitlements."""
+MAX_REFUSED_SESSIONS = 3
+"""In a row, if they end without a Terminate: the network might have ended them."""
 KEY_WARNING_DAYS = 14
 REQUEST_ID_TICK_NS = 500_000
 """Request ids follow the clock: 31 bits of these ticks take 12 days to come round."""
 
 NEGOTIATE, NEGOTIATION_REJECT, NEGOTIATION_RESPONSE, TERMINATE = 200, 201, 202, 203
 REQUEST_ACK, REQUEST_REJECT, SUBSCRIBER_HEARTBEAT, ADMIN_HEARTBEAT = 206, 207, 210, 12
-SNAPSHOTS = 59, 61, 68
 HMAC_REJECT, INVALID_VALUE, OTHER = 0, 1, 3
 ERROR_CODES = {0: "bad signature", 1: "invalid value", 2: "slow connection", 3: "other"}
 REJECT_REASONS = {0: "unknown security", 1: "unknown message", 2: "unsupported scope", 3: "other"}
@@ -96,17 +103,12 @@ class ConflatedClient(Client):
         self.state = State.WAITING
         self.failure: str | None = None
         """Why it stopped for good."""
-        self.settled = False
-        """Every request has had its whole response."""
         self._gateways = deque(gateways)
         self._credentials = credentials
         self._wanted = wanted
         self._schemas = schemas
-        self._definitions = frozenset(
-            t.id for t in schemas if t.field("SecurityUpdateAction") and t.field("SecurityGroup")
-        )
-        self._snapshots = {t.id: SnapshotHead(t) for t in schemas if t.id in SNAPSHOTS}
-        self._handlers: dict[tuple[State, int], Callable[[Fields], None]] = {
+        self._session = ConflatedSession(schemas)
+        self._handlers: dict[tuple[State, int], Callable[[Frame, Fields], None]] = {
             (State.NEGOTIATING, NEGOTIATION_RESPONSE): self._on_negotiated,
             (State.NEGOTIATING, NEGOTIATION_REJECT): self._on_negotiation_reject,
             (State.NEGOTIATING, TERMINATE): self._on_negotiation_terminated,
@@ -117,23 +119,30 @@ class ConflatedClient(Client):
         }
         self._entered = self._deadline = self._last_sent = clock.monotonic_ns()
         self._backoff_ns = FIRST_BACKOFF_NS
-        self._rejects = 0
+        self._rejects = self._refused_sessions = 0
         self._uuid = self._request_tick = 0
+        self._resynced_session: int | None = None
         self._reset_connection()
 
     def _reset_connection(self) -> None:
         self._reader = ConflatedReader()
-        self._subscriptions = Subscriptions(self._wanted)
+        self._planner = RequestPlanner(self._wanted, self._session)
         self._sent_seq = 0
         self._received_seq: int | None = None
-        self._reported_break = self.settled = False
+        self._reported_break = self._granted = self._probing = self._resync_wanted = False
         self._pending: GatewayRequest | None = None
         self._pending_id = self._answer_deadline = 0
-        self._sending_time = self._response_time = 0
+        self._probe_at, self._probe_wait_ns = 0, FIRST_PROBE_NS
+        self._refusal: tuple[int, str] | None = None
+        """When a request was last refused, and why."""
+
+    @property
+    def replies_ended(self) -> bool:
+        return self.state is State.ACTIVE and self._session.replies_ended
 
     def want(self, wanted: Wanted) -> None:
         self._wanted = wanted
-        self._subscriptions.want(wanted)
+        self._planner = RequestPlanner(wanted, self._session)
         if self.state is State.ACTIVE and self._pending is None:
             self._send_next_request()
 
@@ -143,6 +152,15 @@ class ConflatedClient(Client):
         The back-off limits how often it happens.
         """
         if self.state is State.ACTIVE:
+            self._resync_wanted = True
+            self._resync_if_due()
+
+    def _resync_if_due(self) -> None:
+        # If the last one did not help, a definition that is still on its way may be what lacks.
+        again = self._resynced_session == self.counters["tcp_sessions"] - 1
+        young = self._clock.monotonic_ns() - self._entered < STEADY_NS
+        if not (again and young and not self._session.replies_ended):
+            self._resynced_session = self.counters["tcp_sessions"]
             self._hang_up("fresh snapshots are needed")
 
     def connected(self) -> None:
@@ -157,13 +175,19 @@ class ConflatedClient(Client):
         except ProtocolError as error:
             self.counters["tcp_protocol_errors"] += 1
             self._hang_up(str(error))
+        if self.state is State.ACTIVE and (reason := self._session.restart_reason):
+            self._hang_up(reason)
 
     def disconnected(self, reason: str) -> None:
+        if not self._lacks_entitlements(terminated=False):
+            self._start_over(reason)
+
+    def _start_over(self, reason: str) -> None:
         if self.state in (State.WAITING, State.STOPPED):
             return
         self.actions.append(Close())
         if self.state is State.ACTIVE:
-            self.actions.append(Interrupted())
+            self.actions += self._session.disconnected()
             if self._clock.monotonic_ns() - self._entered >= STEADY_NS:
                 self._backoff_ns = FIRST_BACKOFF_NS
         self.counters["tcp_disconnects"] += 1
@@ -176,11 +200,15 @@ class ConflatedClient(Client):
         self._reset_connection()
 
     def tick(self) -> None:
+        if self._resync_wanted and self.state is State.ACTIVE:
+            self._resync_if_due()
         now = self._clock.monotonic_ns()
         if now >= self._deadline:
             self._on_deadline()
         elif self._pending and now >= self._answer_deadline:
             self._hang_up(f"no answer to a {self._pending} in {ANSWER_TIMEOUT_NS // SECOND} s")
+        elif self.state is State.ACTIVE and not self._pending and self._probe_is_due(now):
+            self._send_probe()
         elif self.state is State.ACTIVE and now - self._last_sent >= HEARTBEAT_NS:
             self._send(SUBSCRIBER_HEARTBEAT, {})
 
@@ -205,7 +233,6 @@ class ConflatedClient(Client):
                 self._hang_up(f"no message or heartbeat in {SILENCE_NS // SECOND} s")
 
     def _on_frame(self, frame: Frame) -> None:
-        self._sending_time = frame.sending_time
         if self.state is State.ACTIVE:
             self._deadline = self._clock.monotonic_ns() + SILENCE_NS
         if frame.starts_packet:
@@ -215,7 +242,7 @@ class ConflatedClient(Client):
             if message.template is None:
                 self.counters["tcp_unknown_session_messages"] += 1
             elif handler := self._handlers.get((self.state, frame.template_id)):
-                handler(message.fields)
+                handler(frame, message.fields)
             else:
                 raise ProtocolError(f"{message.template.name} came out of turn")
         elif self.state is State.ACTIVE:
@@ -234,30 +261,7 @@ class ConflatedClient(Client):
 
     def _on_data(self, frame: Frame) -> None:
         self.actions.append(Deliver(encode_packet(frame.seq, frame.sending_time, [frame.message])))
-        if frame.schema_id != CORE_SCHEMA_ID:
-            return
-        if frame.template_id in self._snapshots:
-            self._on_snapshot(frame)
-            return
-        self.actions += self._subscriptions.event_ended()
-        if frame.template_id in self._definitions:
-            self._response_time = frame.sending_time
-            fields = decode_message(self._schemas, frame.message).fields
-            if fields["SecurityUpdateAction"] == "D":
-                self._subscriptions.deleted(fields["SecurityID"])
-            elif self._subscriptions.defined(fields["SecurityID"], fields["SecurityGroup"]):
-                self._hang_up(f"instrument {fields['SecurityID']} has changed its group")
-        elif frame.template_id == ADMIN_HEARTBEAT and not (self._pending or self.settled):
-            self.settled = frame.sending_time - self._response_time >= QUIET_NS
-            if self.settled:
-                self.actions += self._subscriptions.responses_ended()
-
-    def _on_snapshot(self, frame: Frame) -> None:
-        self._response_time = frame.sending_time
-        security_id, ends_event = self._snapshots[frame.template_id].read(frame.message)
-        self._subscriptions.snapshot_seen(security_id)
-        if ends_event:
-            self.actions += self._subscriptions.event_ended()
+        self.actions += self._session.received(frame)
 
     def _negotiate(self) -> None:
         now = self._clock.time_ns()
@@ -265,25 +269,25 @@ class ConflatedClient(Client):
         self._send(NEGOTIATE, self._credentials.negotiate(self._uuid, now))
         self._enter(State.NEGOTIATING, ANSWER_TIMEOUT_NS)
 
-    def _on_negotiated(self, fields: Fields) -> None:
+    def _on_negotiated(self, frame: Frame, fields: Fields) -> None:
         self._rejects = 0
         self.counters["tcp_sessions"] += 1
         self._enter(State.ACTIVE, SILENCE_NS)
-        self.actions.append(SessionStarted())
+        self.actions += self._session.received(frame)
         self.report("connected", f"session {self._credentials.session} on {self._gateways[0]}")
         days = fields["SecretKeySecureIDExpiration"]
         if days is not None and days <= KEY_WARNING_DAYS:
             self.report("key_expiring", f"days until the secret key expires: {days}")
         self._send_next_request()
 
-    def _on_negotiation_reject(self, fields: Fields) -> None:
+    def _on_negotiation_reject(self, frame: Frame, fields: Fields) -> None:
         if not self._give_up(fields):
             self.report("negotiation_rejected", self._error(fields))
             self._enter(State.REJECTED, RETRY_NEGOTIATE_NS * self._rejects)
 
-    def _on_negotiation_terminated(self, fields: Fields) -> None:
+    def _on_negotiation_terminated(self, frame: Frame, fields: Fields) -> None:
         if not self._give_up(fields):
-            self._on_terminate(fields)
+            self._on_terminate(frame, fields)
 
     def _give_up(self, fields: Fields) -> bool:
         """Count a failed negotiation, and stop for good if another try would be of no use."""
@@ -302,8 +306,29 @@ class ConflatedClient(Client):
         self.stop()
         return True
 
-    def _on_terminate(self, fields: Fields) -> None:
-        self.disconnected(f"terminated by the gateway: {self._error(fields)}")
+    def _on_terminate(self, frame: Frame, fields: Fields) -> None:
+        if not self._lacks_entitlements(terminated=True):
+            self._start_over(f"terminated by the gateway: {self._error(fields)}")
+
+    def _lacks_entitlements(self, *, terminated: bool) -> bool:
+        """Stop for good if the gateway has ended the session as it does one with none."""
+        if self.state is not State.ACTIVE or self._granted or self._refusal is None:
+            return False
+        refused_at, why = self._refusal
+        if self._clock.monotonic_ns() - refused_at > REFUSAL_NS:
+            return False
+        self._refused_sessions += 1
+        if not terminated and self._refused_sessions < MAX_REFUSED_SESSIONS:
+            return False
+        self.failure = (
+            f"session {self._credentials.session} has no entitlements on {self._gateways[0]}:"
+            f" the gateway refused its request with {why} and ended it. Check that the host and"
+            " port are those of the session's market, and ask CME to entitle it"
+        )
+        self.actions += [Close(), *self._session.disconnected()]
+        self.report("no_entitlements", self.failure)
+        self.state, self._pending = State.STOPPED, None
+        return True
 
     def _error(self, fields: Fields) -> str:
         code = fields["ErrorCodes"]
@@ -311,10 +336,24 @@ class ConflatedClient(Client):
 
     def _send_next_request(self) -> None:
         """One at a time, so that definitions come before the snapshots that need them."""
-        self._pending = request = self._subscriptions.next_request()
-        if request is None:
-            return
-        self.settled = False
+        self._pending, self._probing = None, False
+        if request := self._planner.next_request():
+            self._probe_wait_ns = FIRST_PROBE_NS
+            self._send_request(request)
+
+    def _probe_is_due(self, now: int) -> bool:
+        return now >= self._probe_at and not self._session.replies_ended
+
+    def _send_probe(self) -> None:
+        """A busy gateway sends no heartbeat, so ask for something small that it must answer."""
+        self._probe_wait_ns = min(2 * self._probe_wait_ns, LONGEST_PROBE_NS)
+        self._probe_at = self._clock.monotonic_ns() + self._probe_wait_ns
+        if scope := self._session.probe():
+            self._probing = True
+            self._send_request(GatewayRequest(Topic.SECURITY_STATUS, RequestType.SNAPSHOT, scope))
+
+    def _send_request(self, request: GatewayRequest) -> None:
+        self._pending = request
         self.counters["tcp_requests"] += 1
         tick = self._clock.time_ns() // REQUEST_ID_TICK_NS
         self._request_tick = max(self._request_tick + 1, tick)
@@ -323,41 +362,43 @@ class ConflatedClient(Client):
         fields = {"MDReqID": self._pending_id, "SubscriptionReqType": request.type}
         self._send(request.topic, fields | request.scope.fields())
 
-    def _on_ack(self, fields: Fields) -> None:
+    def _on_ack(self, frame: Frame, fields: Fields) -> None:
         request = self._answered(fields)
-        # A full ack may repeat the lists or leave them empty, so only a partial one is read.
-        if fields["MDReqIDStatus"] == 0:
+        self._granted, self._refused_sessions = True, 0
+        if fields["MDReqIDStatus"] != 0:
+            granted = Scope.listed(fields)
+            self.counters["tcp_requests_refused"] += 1
+            refused = f"all but {granted}" if request.scope.everything else request.scope - granted
+            self.report(
+                "request_partly_refused", f"{request}: refused {refused}; granted {granted}"
+            )
+        elif not self._probing:
             self.report("request_acknowledged", f"{request} for {request.scope}")
-            self._apply(request, request.scope)
-            return
-        granted = Scope.listed(fields)
-        self.counters["tcp_requests_refused"] += 1
-        refused = f"all but {granted}" if request.scope.everything else request.scope - granted
-        self.report("request_partly_refused", f"{request}: refused {refused}; granted {granted}")
-        self._apply(request, granted)
+        self._go_on(frame)
 
-    def _on_request_reject(self, fields: Fields) -> None:
+    def _on_request_reject(self, frame: Frame, fields: Fields) -> None:
         request = self._answered(fields)
         code = fields["MDReqRejReason"]
         why = f"{self._quote(fields['Text'])} ({REJECT_REASONS.get(code, f'reason {code}')})"
+        self._refusal = self._clock.monotonic_ns(), why
         self.counters["tcp_requests_refused"] += 1
         self.report("request_refused", f"{request}: refused {request.scope}: {why}")
-        self._apply(request, Scope())
+        self._go_on(frame)
 
     def _answered(self, fields: Fields) -> GatewayRequest:
         # A reject has no id when the gateway could not read the request.
         if self._pending is None or fields["MDReqID"] not in (self._pending_id, None):
             raise ProtocolError("the gateway answered a request that was not made")
-        self._response_time = self._sending_time
         return self._pending
 
-    def _apply(self, request: GatewayRequest, granted: Scope) -> None:
-        self.actions += self._subscriptions.answered(request, granted)
+    def _go_on(self, answer: Frame) -> None:
+        self.actions += self._session.received(answer)
+        self._probe_at = self._clock.monotonic_ns() + self._probe_wait_ns
         self._send_next_request()
 
     def _hang_up(self, reason: str) -> None:
         self._terminate()
-        self.disconnected(reason)
+        self._start_over(reason)
 
     def _terminate(self) -> None:
         if self.state is State.ACTIVE:
@@ -370,7 +411,11 @@ class ConflatedClient(Client):
         self._sent_seq += 1
         self._last_sent = self._clock.monotonic_ns()
         message = encode_message(template, fields)
-        packet = encode_conflated_packet(self._sent_seq, self._clock.time_ns(), [message])
+        now = self._clock.time_ns()
+        if template_id in tuple(Topic):
+            frame = Frame(self._sent_seq, now, SESSION_SCHEMA_ID, template_id, message, True)
+            self.actions += self._session.sent(frame)
+        packet = encode_conflated_packet(self._sent_seq, now, [message])
         self.actions.append(Send(packet))
 
     def _enter(self, state: State, timeout_ns: int) -> None:

@@ -13,6 +13,7 @@ from pitfeed import (
     PitfeedError,
     Request,
     Resync,
+    Scope,
     Secret,
     Transport,
 )
@@ -20,10 +21,10 @@ from pitfeed.sbe import Schemas
 from pitfeed_transport_tcp.client import SECOND, Address, Clock
 from pitfeed_transport_tcp.conflated_client import ConflatedClient
 from pitfeed_transport_tcp.negotiation import Credentials
-from pitfeed_transport_tcp.scope import Scope, Selection
+from pitfeed_transport_tcp.requests import Wanted
+from pitfeed_transport_tcp.selection import Selection, scope_of
 from pitfeed_transport_tcp.sockets import SocketLayer, resolve
 from pitfeed_transport_tcp.subscription_file import SubscriptionFile
-from pitfeed_transport_tcp.subscriptions import Wanted
 
 FILE_CHECK_NS = SECOND // 4
 
@@ -91,7 +92,7 @@ class ConflatedTcp(Transport):
         if self._file and self._clock.monotonic_ns() >= self._next_file_check:
             self._check_file(self._file)
         self._sockets.poll(packets, timeout_ns)
-        self.done = self._runs_once and self._client.settled
+        self.done = self._runs_once and self._client.replies_ended
 
     def now(self) -> int:
         return self._clock.time_ns()
@@ -118,4 +119,4 @@ def _credentials(options: ConflatedTcp.Options) -> Credentials:
 def _wanted(options: ConflatedTcp.Options) -> Wanted:
     if options.subscribe is None and options.snapshot is None:
         return Wanted(Scope(everything=True))
-    return Wanted(Scope.selected(options.subscribe), Scope.selected(options.snapshot))
+    return Wanted(scope_of(options.subscribe), scope_of(options.snapshot))

@@ -5,8 +5,8 @@ import os
 import msgspec
 
 from pitfeed import InputError
-from pitfeed_transport_tcp.scope import Scope, Selection
-from pitfeed_transport_tcp.subscriptions import Wanted
+from pitfeed_transport_tcp.requests import Wanted
+from pitfeed_transport_tcp.selection import Selection, scope_of
 
 MAX_BYTES = 256 * 1024
 
@@ -36,7 +36,7 @@ class SubscriptionFile:
             raise InputError(f"{self._path}: {error}") from None
         if content == _Content():
             raise InputError(f"{self._path}: expected `subscribe:` or `snapshot:` with a mapping")
-        return Wanted(Scope.selected(content.subscribe), Scope.selected(content.snapshot))
+        return Wanted(scope_of(content.subscribe), scope_of(content.snapshot))
 
     def _parse(self) -> object:
         from ruamel.yaml import YAML

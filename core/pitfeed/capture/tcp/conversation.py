@@ -1,23 +1,20 @@
 """Follows a channel's conflated TCP sessions in a capture, as its client would have."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from functools import cached_property
 
-from pitfeed.capture.discovery.traffic import DEFINITIONS, Endpoint, template_of
+from pitfeed.capture.discovery.traffic import Endpoint
 from pitfeed.capture.tcp.reassembly import BROKEN, RST, Break, Direction
+from pitfeed.conflated.messages import NEGOTIATION_RESPONSE, REQUEST_ACK, REQUESTS
+from pitfeed.conflated.session import ConflatedSession
 from pitfeed.errors import ProtocolError
-from pitfeed.feeds import Feed, Interrupted, SessionStarted
+from pitfeed.feeds import Feed, Notice
 from pitfeed.packets import Packets
-from pitfeed.sbe import PACKET_HEADER, SESSION_SCHEMA_ID, Schemas, decode_message
+from pitfeed.sbe import MESSAGE_HEADER, PACKET_HEADER, SESSION_SCHEMA_ID, Frame, Schemas
 
 MAX_CONNECTIONS = 64
 
-_NEGOTIATED, _TERMINATE, _ACK = 202, 203, 206
-_MARKET_DATA_REQUEST = 205
-_REQUESTS = _MARKET_DATA_REQUEST, 208, 209
-_SNAPSHOTS = 59, 61, 68
-_ONCE, _UPDATES = 0, 1  # SubscriptionReqType; the third unsubscribes.
-_MAX_REQUESTS = 4096
+_SIGNS_OF_A_SESSION = frozenset({NEGOTIATION_RESPONSE, REQUEST_ACK, *REQUESTS})
 
 
 class _Connection:
@@ -25,11 +22,6 @@ class _Connection:
         self.number = number
         self.from_server = Direction()
         self.from_client = Direction()
-        self.requests: dict[bytes, bytes] = {}
-        """Not yet acknowledged, by MDReqID."""
-        self.asked_once = False
-        self.subscribed: set[int | str | None] = set()
-        """Security ids and groups, or None for everything."""
 
 
 class Conversations:
@@ -43,7 +35,10 @@ class Conversations:
         self._connections: dict[tuple[Endpoint, Endpoint], _Connection] = {}
         self._opened = 0
         self._followed: _Connection | None = None
-        self._groups: dict[int, str] = {}
+
+    @cached_property
+    def _session(self) -> ConflatedSession:
+        return ConflatedSession(self._schemas)
 
     def add(
         self,
@@ -72,8 +67,9 @@ class Conversations:
         if from_server:
             self._deliver(packets, connection, connection.from_server.add(seq, flags, data, ts), ts)
         else:
-            for item in connection.from_client.add(seq, flags, data, ts):
-                self._note_request(connection, item)
+            self._note_sent(
+                packets, connection, connection.from_client.add(seq, flags, data, ts), ts
+            )
         if connection.from_server.closed or flags & RST:
             self._end(packets, connection, ts)
 
@@ -88,14 +84,29 @@ class Conversations:
 
     def _follow(self, packets: Packets, connection: _Connection | None, ts: int) -> None:
         if self._followed:
-            packets.notify(Interrupted(), ts)
+            _notify(packets, self._session.disconnected(), ts)
         self._followed = connection
 
-    def _note_request(self, connection: _Connection, item: bytes | Break) -> None:
-        if isinstance(item, bytes) and template_of(item) in _REQUESTS:
-            if len(connection.requests) == _MAX_REQUESTS:
-                connection.requests.clear()
-            connection.requests[item[22:26]] = item
+    def _is_replaced(self, connection: _Connection) -> bool:
+        return self._followed is not None and connection.number < self._followed.number
+
+    def _follows(self, packets: Packets, connection: _Connection, frame: Frame, ts: int) -> bool:
+        """A newer connection takes over once it is seen to hold a session."""
+        if connection is not self._followed and not self._is_replaced(connection):
+            is_data = frame.schema_id != SESSION_SCHEMA_ID
+            if is_data or frame.template_id in _SIGNS_OF_A_SESSION:
+                self._follow(packets, connection, ts)
+        return connection is self._followed
+
+    def _note_sent(
+        self, packets: Packets, connection: _Connection, items: Iterable[bytes | Break], ts: int
+    ) -> None:
+        # A request that was not captured shows later, as an answer to nothing.
+        for frame in (_frame(item) for item in items if isinstance(item, bytes)):
+            if frame.schema_id == SESSION_SCHEMA_ID and self._follows(
+                packets, connection, frame, ts
+            ):
+                _notify(packets, self._apply(self._session.sent, frame), ts)
 
     def _deliver(
         self, packets: Packets, connection: _Connection, items: Iterable[bytes | Break], ts: int
@@ -104,68 +115,32 @@ class Conversations:
             if isinstance(item, Break):
                 self._warn(f"{BROKEN}: {item.reason}")
                 if connection is self._followed:
-                    packets.notify(Interrupted(), ts)
+                    _notify(packets, self._session.lost(), ts)
                 continue
-            template, session = template_of(item), item[18] == SESSION_SCHEMA_ID
-            if connection is not self._followed:
-                older = self._followed is not None and connection.number < self._followed.number
-                if older or (session and template not in (_NEGOTIATED, _ACK)):
-                    if older and not self.passed_over:
-                        self._warn("conflated TCP sessions overlap: only the newest is followed")
-                    self.passed_over += older
-                    continue
-                self._follow(packets, connection, ts)
-            if not session:
-                packets.append(Feed.CONFLATED, item, ts)
-            try:
-                self._act(packets, connection, template, item, ts)
-            except ProtocolError as error:
-                # The engine counts and reports damaged market data itself.
-                if session:
-                    self._warn(f"a conflated TCP session message is damaged: {error}")
-                    packets.notify(Interrupted(), ts)
+            frame = _frame(item)
+            if self._follows(packets, connection, frame, ts):
+                if frame.schema_id != SESSION_SCHEMA_ID:
+                    packets.append(Feed.CONFLATED, item, ts)
+                _notify(packets, self._apply(self._session.received, frame), ts)
+            elif self._is_replaced(connection):
+                if not self.passed_over:
+                    self._warn("conflated TCP sessions overlap: only the newest is followed")
+                self.passed_over += 1
 
-    def _act(
-        self, packets: Packets, connection: _Connection, template: int, packet: bytes, ts: int
-    ) -> None:
-        if template == _NEGOTIATED:
-            packets.notify(SessionStarted(), ts)
-        elif template == _TERMINATE:
-            self._follow(packets, None, ts)
-        if template not in (_ACK, *_SNAPSHOTS, *DEFINITIONS):
-            return
-        fields = decode_message(self._schemas, packet, PACKET_HEADER.size).fields
-        if not fields:
-            return
-        if template in DEFINITIONS:
-            self._groups[fields["SecurityID"]] = fields["SecurityGroup"]
-        elif template in _SNAPSHOTS:
-            # A snapshot that no updates follow is out of date at once.
-            security_id = fields["SecurityID"]
-            scopes = {None, security_id, self._groups.get(security_id)}
-            if connection.asked_once and not scopes & connection.subscribed:
-                packets.notify(Interrupted((security_id,)), ts)
-        else:
-            request = connection.requests.pop(packet[22:26], None)
-            if request and template_of(request) != _MARKET_DATA_REQUEST:
-                return
-            # A full acknowledgement need not repeat what was asked for.
-            if request and not fields["NoRelatedSym"] and not fields["NoSecurityGroups"]:
-                fields = decode_message(self._schemas, request, PACKET_HEADER.size).fields or fields
-            self._acknowledged(packets, connection, fields, ts)
+    def _apply(self, rule: Callable[[Frame], list[Notice]], frame: Frame) -> list[Notice]:
+        try:
+            return rule(frame)
+        except ProtocolError as error:
+            self._warn(f"{BROKEN}: {error}")
+            return self._session.lost()
 
-    def _acknowledged(
-        self, packets: Packets, connection: _Connection, request: dict[str, Any], ts: int
-    ) -> None:
-        ids = tuple(entry["SecurityID"] for entry in request["NoRelatedSym"])
-        groups = {entry["SecurityGroup"] for entry in request["NoSecurityGroups"]}
-        scopes = {*ids, *groups} or {None}
-        if request["SubscriptionReqType"] == _ONCE:
-            connection.asked_once = True
-        elif request["SubscriptionReqType"] == _UPDATES:
-            connection.subscribed |= scopes
-        else:
-            connection.subscribed = (
-                set() if None in scopes else connection.subscribed - {None, *scopes}
-            )
-            packets.notify(Interrupted(ids if ids and not groups else None), ts)
+
+def _frame(packet: bytes) -> Frame:
+    seq, sending_time = PACKET_HEADER.unpack_from(packet)
+    _, _, template_id, schema_id, _ = MESSAGE_HEADER.unpack_from(packet, PACKET_HEADER.size)
+    return Frame(seq, sending_time, schema_id, template_id, packet[PACKET_HEADER.size :], True)
+
+
+def _notify(packets: Packets, notices: list[Notice], ts: int) -> None:
+    for notice in notices:
+        packets.notify(notice, ts)

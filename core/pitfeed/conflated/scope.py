@@ -4,60 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any
-
-import msgspec
-
-MAX_PER_REQUEST = 254
-
-GroupCode = Annotated[str, msgspec.Meta(pattern=r"^[!-~]{1,6}\Z")]
-SecurityId = Annotated[int, msgspec.Meta(ge=-(2**31), lt=2**31)]
-
-
-class Selection(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """Groups and instruments. With neither key it is everything the session is entitled to."""
-
-    groups: list[GroupCode] | None = None
-    security_ids: list[SecurityId] | None = None
+from typing import Any
 
 
 @dataclass(frozen=True)
 class Scope:
+    """Security groups and instruments, or everything that a session is entitled to."""
+
     everything: bool = False
     groups: frozenset[str] = frozenset()
     security_ids: frozenset[int] = frozenset()
 
     @classmethod
-    def selected(cls, selection: Selection | None) -> Scope:
-        if selection is None:
-            return cls()
-        groups, ids = selection.groups, selection.security_ids
-        return cls(groups is None and ids is None, frozenset(groups or ()), frozenset(ids or ()))
-
-    @classmethod
     def listed(cls, fields: Mapping[str, Any]) -> Scope:
-        """What an acknowledgment lists."""
+        """What a decoded request or acknowledgment lists."""
         return cls(
             groups=frozenset(entry["SecurityGroup"] for entry in fields["NoSecurityGroups"]),
             security_ids=frozenset(entry["SecurityID"] for entry in fields["NoRelatedSym"]),
         )
 
     def fields(self) -> dict[str, Any]:
+        """The two lists of a request, ready to encode."""
         return {
             "NoSecurityGroups": [{"SecurityGroup": group} for group in sorted(self.groups)],
             "NoRelatedSym": [{"SecurityID": each} for each in sorted(self.security_ids)],
         }
-
-    def first_request(self) -> Scope:
-        """As much as one request may name. The gateway ignores instruments beside groups."""
-        if self.everything:
-            return Scope(everything=True)
-        if self.groups:
-            return Scope(groups=frozenset(sorted(self.groups)[:MAX_PER_REQUEST]))
-        return Scope(security_ids=frozenset(sorted(self.security_ids)[:MAX_PER_REQUEST]))
-
-    def covers(self, security_id: int, group: str | None) -> bool:
-        return self.everything or group in self.groups or security_id in self.security_ids
 
     def __bool__(self) -> bool:
         return bool(self.everything or self.groups or self.security_ids)
@@ -84,3 +55,19 @@ class Scope:
         lists = {"groups": sorted(self.groups), "instruments": ids}
         named = [f"{name} {', '.join(items)}" for name, items in lists.items() if items]
         return " and ".join(named) or "nothing"
+
+
+EVERYTHING = Scope(everything=True)
+
+
+def covers(scope: Scope, security_id: int | None, group: str | None) -> bool:
+    return scope.everything or group in scope.groups or security_id in scope.security_ids
+
+
+def may_cover(scope: Scope, security_id: int | None, group: str | None) -> bool:
+    """Like `covers`, but an id or a group that is not known could be any."""
+    return (
+        covers(scope, security_id, group)
+        or (group is None and bool(scope.groups))
+        or (security_id is None and bool(scope.security_ids))
+    )

@@ -1,0 +1,1 @@
+"""The rules of a conflated TCP session, for the live client and for captures alike."""
