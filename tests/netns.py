@@ -2,6 +2,7 @@
 
 import functools
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -38,11 +39,11 @@ def command(*arguments):
     return [*_PREFIX, *map(str, arguments)]
 
 
-def isolated(test):
+def isolated(test, preload=None):
     """The outermost decorator of a test that must run in a namespace, fixtures and all.
 
     A module's isolated tests run together in one inner pytest, so they can share fixtures. Out
-    here, each only reports its result.
+    here, each only reports its result. `preload` names a C file to compile and load into it.
     """
     if inside():
         return test
@@ -51,7 +52,7 @@ def isolated(test):
     def report(request):
         mine = [i for i in request.session.items if hasattr(i.obj, "isolated")]
         names = tuple(item.name for item in mine if item.path == request.path)
-        cases, output = _run(request.path, names, request.config.rootpath)
+        cases, output = _run(request.path, names, request.config.rootpath, preload)
         cases = [case for case in cases if case.get("name").partition("[")[0] == test.__name__]
         if not cases:
             pytest.fail(f"it did not run:\n{output}", pytrace=False)
@@ -67,12 +68,21 @@ def isolated(test):
 
 
 @functools.cache
-def _run(path, names, root):
+def _run(path, names, root, preload):
     with tempfile.TemporaryDirectory() as folder:
         results = Path(folder, "results.xml")
         options = [f"--junitxml={results}", "-o", "junit_logging=system-err", "-pno:cacheprovider"]
         tests = [f"{path}::{name}" for name in names]
-        inner = command(sys.executable, "-m", "pytest", *options, *tests)
+        loaded = ["env", f"LD_PRELOAD={_compiled(preload, folder)}"] if preload else []
+        inner = command(*loaded, sys.executable, "-m", "pytest", *options, *tests)
         done = subprocess.run(inner, cwd=root, capture_output=True, text=True)
         cases = list(ElementTree.parse(results).iter("testcase")) if results.exists() else []
     return cases, done.stdout + done.stderr
+
+
+def _compiled(source, folder):
+    if not shutil.which("cc"):
+        unavailable("needs a C compiler")
+    library = Path(folder, "preloaded.so")
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", library, source, "-ldl"], check=True)
+    return library

@@ -43,6 +43,7 @@ from pitfeed.events import (
 )
 from pitfeed.extras import require
 from pitfeed.feeds import (
+    ClockStepped,
     Delisted,
     Feed,
     Interrupted,
@@ -78,6 +79,7 @@ __all__ = [
     "BookBuilder",
     "Books",
     "ChannelConfig",
+    "ClockStepped",
     "Collateral",
     "ConflatedSession",
     "Connection",

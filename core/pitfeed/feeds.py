@@ -56,6 +56,15 @@ class Report(msgspec.Struct, frozen=True):
     detail: str
 
 
+class ClockStepped(Report, frozen=True, kw_only=True, omit_defaults=True):
+    """The host's clock was set. The notice's own time, and all that follow, are by the new one."""
+
+    kind: str = "clock_step"
+    detail: str = "the host's clock was set"
+    by_ns: int
+    """Negative if it was set back."""
+
+
 class ReplayEnded(msgspec.Struct, frozen=True):
     """No more packets will come for this request. Those still missing are lost."""
 

@@ -4,8 +4,11 @@ import pytest
 
 import pitfeed
 from benchmarks.oracle import Oracle
-from pitfeed import Feed
+from pitfeed import EventBatch, Feed, Health
+from pitfeed.pipeline.model import Filter
+from pitfeed.runtime.delivery.selection import Selection
 from pitfeed.simulator import Faults, Outage, Scenario, Simulation, write_capture
+from tests.batch.samples import T0, stamp, trade
 
 
 def replayer(folder, scenario):
@@ -40,3 +43,18 @@ def test_a_start_inside_an_exchange_event_gives_no_order_before_its_book(tmp_pat
         events = replay(events="order", start=start, end=start + 10**6)
         firsts = {event.security_id: event for event in reversed(events)}
         assert {event.action for event in firsts.values()} <= {"clear"}
+
+
+@pytest.mark.parametrize("size", [1, 2, 10])
+def test_a_start_or_end_that_has_passed_stays_so_when_the_clock_is_set_back(size):
+    def passed(*times):
+        select, events = Selection(Filter(start=T0 + 10_000, end=T0 + 30_000)), []
+        for seq, time in enumerate(times):
+            when = {"seq": seq, "at": T0 + 1000 * abs(time)}
+            events.append(trade(**when) if time > 0 else Health(*stamp(**when), "clock_step", ""))
+        parts = (events[at : at + size] for at in range(0, len(events), size))
+        return [event.seq for part in parts for event in select(EventBatch.from_events(part))]
+
+    assert passed(1, 15, -2, 3, 16, 40) == [1, 2, 3, 4]
+    assert passed(15, 40, -20, 21) == [0]
+    assert passed(5, -2, 3, 15) == [3]

@@ -10,6 +10,8 @@ from pitfeed_transport_udp.transport import UdpTransport
 from tests.orders import assert_true_orders, fold
 from tests.waiting import wait_for
 
+SOCKET_HEALTH = "listening", "receive_buffer", "feed_silent", "feed_resumed", "kernel_drops"
+
 
 def send(address, *payloads, via="127.0.0.1"):
     """Multicast leaves by the interface with the address `via`, and has it as its source."""

@@ -13,14 +13,13 @@ from pitfeed import Feed
 from pitfeed.simulator import Faults, Outage, Scenario, Server, Simulation
 from pitfeed.simulator.replay_server import ReplayServer
 from tests.netns import isolated
-from tests.udp.harness import running
+from tests.udp.harness import SOCKET_HEALTH, running
 from tests.waiting import wait_for
 
 # The loops go on until the test has seen enough, however slow the machine.
 SCENARIO = Scenario(packets=400, settle_loops=1000)
 FIVE_GAPS = tuple(Outage(first, first + 8) for first in range(60, 360, 60))
 TCP_REPLAY = {"kind": "natural_refresh", "tcp_replay": {"kind": "tcp_replay", "requests_per_s": 50}}
-SOCKET_HEALTH = "listening", "receive_buffer", "feed_silent", "feed_resumed", "kernel_drops"
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import time
 import pytest
 
 import pitfeed
-from pitfeed import ChannelConfig, Feed, InputError, Packets, ReplayEnded
+from pitfeed import ChannelConfig, ClockStepped, Feed, InputError, Packets, ReplayEnded
 from pitfeed.simulator import Simulation
 from pitfeed_transport_udp import recorder
 from pitfeed_transport_udp.options import Endpoint, RecordOptions
@@ -23,6 +23,12 @@ def write(recording, *times):
     packets = Packets()
     for ts in times:
         packets.append(Feed.INCREMENTAL_A, bytes(100), ts)
+    recording.write(packets)
+
+
+def step(recording, by_s, to):
+    packets = Packets()
+    packets.notify(ClockStepped(by_ns=by_s * SECOND), to)
     recording.write(packets)
 
 
@@ -93,7 +99,8 @@ def test_the_end_of_a_tcp_replay_has_a_fixed_form_and_damage_to_it_is_reported(t
     recording.include_replay()
     _, payload, ts = next(Simulation())
     packets.append(Feed.INCREMENTAL_A, payload, ts)
-    recording.write(packets, [(ReplayEnded(7, 9, "refused"), ts + 1)])
+    packets.notify(ReplayEnded(7, 9, "refused"), ts + 1)
+    recording.write(packets)
     recording.close()
     (path,) = tmp_path.glob("310/*.pcap")
     data, text = path.read_bytes(), b'{"first_seq":7,"last_seq":9,"failure":"refused"}'
@@ -128,3 +135,41 @@ def test_a_run_with_other_feeds_leaves_an_earlier_recording_its_config(tmp_path)
     assert (tmp_path / "310-2" / "config.xml").read_text() != config
     times = {f.name: sorted(p.name[-7] for p in f.glob("*.pcap")) for f in tmp_path.iterdir()}
     assert times == {"310": ["1", "4"], "310-2": ["2", "3"]}
+
+
+def test_no_file_begins_until_a_clock_that_was_set_back_has_caught_up(tmp_path):
+    recording = open_recorder(tmp_path, rotate_s=10)
+    write(recording, 100 * SECOND, 105 * SECOND)
+    step(recording, -60, to=46 * SECOND)
+    write(recording, *range(47 * SECOND, 120 * SECOND, SECOND))
+    assert recording.flush() is None
+    recording.close()
+    names = sorted(datagrams_by_file(tmp_path))
+    assert [name[13:19] for name in names] == ["000140", "000146", "000156"]
+    step_record = bytes(4) + b'{"by_ns":-60000000000}'
+    assert step_record in (tmp_path / "310" / names[0]).read_bytes()
+
+
+def test_a_clock_that_would_take_hours_to_catch_up_moves_the_recording(tmp_path):
+    recording = open_recorder(tmp_path, rotate_s=10)
+    write(recording, 90_000 * SECOND)
+    step(recording, -86_400, to=3601 * SECOND)
+    write(recording, *range(3602 * SECOND, 3625 * SECOND, SECOND))
+    assert recording.flush().endswith(f"holds later times: recording to {tmp_path / '310-2'}")
+    recording.close()
+    files = {f.name: sorted(p.name[13:19] for p in f.glob("*.pcap")) for f in tmp_path.iterdir()}
+    assert files == {"310": ["010000"], "310-2": ["010010", "010020"]}
+    assert (tmp_path / "310-2" / "config.xml").exists()
+
+
+def test_a_later_file_is_tried_as_soon_although_the_clock_was_set_back(tmp_path):
+    recording, now = open_recorder(tmp_path), time.time_ns()
+    assert recording.flush() is None
+    (tmp_path / "310").rename(tmp_path / "moved")
+    write(recording, now)
+    wait_for(recording.flush)
+    (tmp_path / "moved").rename(tmp_path / "310")
+    step(recording, -600, to=now - 600 * SECOND)
+    write(recording, time.time_ns() - 600 * SECOND + recorder.RETRY_NS)
+    recording.close()
+    assert recording.counters() == {"recorded": 1, "unrecorded": 2}

@@ -40,21 +40,6 @@ def interfaces():
         subprocess.run(["ip", "-batch", "-"], input="\n".join(commands), text=True, check=True)
 
 
-@pytest.fixture(scope="module")
-def stamping():
-    """Linux starts to stamp datagrams a moment after the first socket asks it to."""
-    with Listener(feeds={"incremental_a": "127.0.0.1:30999"}) as listener:
-
-        def stamped_on_arrival():
-            send(("127.0.0.1", 30999), b"")
-            sent = time.time_ns()
-            listener.poll()
-            return listener.packets and listener.packets[-1][2] <= sent
-
-        wait_for(stamped_on_arrival)
-        yield
-
-
 @isolated
 @pytest.mark.parametrize("portable", [False, True])
 @pytest.mark.parametrize("busy_poll", [False, True])

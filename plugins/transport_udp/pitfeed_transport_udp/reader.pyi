@@ -7,6 +7,9 @@ MAX_DATAGRAM_BYTES: int
 def hold(packets: Packets) -> Packets:
     """The same datagrams, in a batch that outlasts `packets.clear()` but not the next `read`."""
 
+def placed_notices(packets: Packets) -> list[tuple[int, object, int]]:
+    """Each notice, between the number of datagrams before it and its time."""
+
 @final
 class SocketReader:
     """Reads a channel's sockets into `Packets`, merged by the kernel's timestamps."""
@@ -18,18 +21,21 @@ class SocketReader:
         """Start reading a socket, and turn its timestamps on. At most 16 at once."""
 
     def unwatch(self, fd: int) -> None: ...
-    def adopt(self, packets: Packets) -> list[tuple[object, int]]:
-        """Give the next times to what another transport put there. Return its notices, timed."""
+    def adopt(self, packets: Packets) -> None:
+        """Give the next times to what another transport put there."""
 
     def read(self, packets: Packets, timeout_ns: int) -> None:
-        """The payloads are not copied: they are valid until the next `read`."""
+        """The payloads are not copied: they are valid until the next `read`.
+
+        If the clock has been set, a `ClockStepped` comes first.
+        """
 
     def received(self, fd: int) -> int:
         """Datagrams read since `watch`."""
 
     @property
     def now(self) -> int:
-        """Every later packet has a later `ts_recv`."""
+        """Every later packet has a later `ts_recv`, unless a `ClockStepped` comes first."""
 
     @property
     def datagrams(self) -> int: ...

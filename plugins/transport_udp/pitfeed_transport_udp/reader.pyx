@@ -4,12 +4,15 @@ cimport cython
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.errno cimport EAGAIN, EINTR, errno
 from libc.stdint cimport int64_t, uint8_t
-from posix.time cimport CLOCK_MONOTONIC, CLOCK_REALTIME, clock_gettime, clockid_t, timespec, timeval
+from posix.time cimport CLOCK_MONOTONIC, CLOCK_REALTIME, timespec, timeval
 from posix.uio cimport iovec
 
 from pitfeed.packets cimport NOTICE, REPLAY, Datagram, Packets
+from pitfeed_transport_udp.clock cimport WallClock, as_set_now, clock_ns, read_clock, start_clock
 
 import os
+
+from pitfeed import ClockStepped
 
 
 cdef extern from "<poll.h>" nogil:
@@ -79,12 +82,6 @@ cdef struct Source:
     uint8_t data[BATCH][DATAGRAM_BYTES]
 
 
-cdef inline int64_t clock_ns(clockid_t clock) noexcept nogil:
-    cdef timespec time
-    clock_gettime(clock, &time)
-    return <int64_t>time.tv_sec * 1_000_000_000 + time.tv_nsec
-
-
 cdef inline int64_t arrival_ns(msghdr* message) noexcept nogil:
     cdef cmsghdr* control = CMSG_FIRSTHDR(message)
     cdef timespec* fine
@@ -108,11 +105,22 @@ def hold(Packets packets not None):
     return held
 
 
+def placed_notices(Packets packets not None):
+    found = []
+    for i in range(packets.count):
+        if packets.items[i].feed == NOTICE:
+            notice = packets.kept[packets.items[i].length]
+            found.append((i - len(found), notice, packets.items[i].ts_recv))
+    return found
+
+
 @cython.final
 cdef class SocketReader:
     cdef readonly int64_t now, datagrams, oversized
     cdef bint busy_poll, batched, reading
     cdef int watched, error
+    cdef WallClock clock
+    cdef int64_t unannounced_step
     cdef pollfd fds[MAX_SOCKETS]
     # Those past `watched` are spare. None is freed early, since a `Packets` may point into it.
     cdef Source* sources[MAX_SOCKETS]
@@ -120,7 +128,8 @@ cdef class SocketReader:
     def __cinit__(self, bint busy_poll, bint portable=False):
         self.busy_poll = busy_poll
         self.batched = HAVE_RECVMMSG and not portable
-        self.now = clock_ns(CLOCK_REALTIME)
+        start_clock(&self.clock)
+        self.now = self.clock.now
 
     def __dealloc__(self):
         for i in range(MAX_SOCKETS):
@@ -174,13 +183,9 @@ cdef class SocketReader:
         raise KeyError(fd)
 
     def adopt(self, Packets packets not None):
-        notices = []
         for i in range(packets.count):
             self.now += 1
             packets.items[i].ts_recv = self.now
-            if packets.items[i].feed == NOTICE:
-                notices.append((packets.kept[packets.items[i].length], self.now))
-        return notices
 
     def read(self, Packets packets not None, int64_t timeout_ns):
         cdef int64_t quiet_until
@@ -189,6 +194,10 @@ cdef class SocketReader:
         with nogil:
             quiet_until = self.wait(min(max(timeout_ns, 0), LONGEST_WAIT_NS))
         self.reading = False
+        if self.unannounced_step:
+            step, self.unannounced_step = self.unannounced_step, 0
+            self.now += 1
+            packets.notify(ClockStepped(by_ns=step), self.now)
         if self.error:
             error, self.error = self.error, 0
             raise OSError(error, os.strerror(error))
@@ -213,7 +222,18 @@ cdef class SocketReader:
             if self.sweep(False) or self.error:
                 return 0
             if not self.busy_poll or clock_ns(CLOCK_MONOTONIC) >= deadline:
-                return began
+                self.follow_clock()
+                return as_set_now(&self.clock, began)
+
+    cdef inline void follow_clock(self) noexcept nogil:
+        """Move every time in hand along with a step, so that their order and spacing stay."""
+        cdef int64_t step = read_clock(&self.clock)
+        if step:
+            self.unannounced_step += step
+            self.now += step
+            for i in range(self.watched):
+                for row in range(self.sources[i].head, self.sources[i].count):
+                    self.sources[i].times[row] += step
 
     cdef bint sweep(self, bint only_ready) noexcept nogil:
         """Refill each source that has been used up. True if any holds datagrams."""
@@ -246,8 +266,10 @@ cdef class SocketReader:
             count = 0
             if errno != EAGAIN and errno != EINTR:
                 self.error = errno
+        else:
+            self.follow_clock()
         for i in range(count):
-            source.times[i] = arrival_ns(&source.messages[i].msg_hdr)
+            source.times[i] = as_set_now(&self.clock, arrival_ns(&source.messages[i].msg_hdr))
             source.messages[i].msg_hdr.msg_controllen = sizeof(source.controls[i])
         source.head, source.count, source.drained = 0, count, count < BATCH
         source.received += count
@@ -270,7 +292,7 @@ cdef class SocketReader:
             row = first.head
             first.head += 1
             self.datagrams += 1
-            # Times only rise, so that a recording replays in this order and fires the same timers.
+            # Between steps times only rise, so that a recording fires the same timers.
             self.now = max(self.now + 1, first.times[row])
             if first.messages[row].msg_hdr.msg_flags & MSG_TRUNC:
                 self.oversized += 1

@@ -3,12 +3,10 @@
 import io
 import time
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from heapq import merge
-from itertools import count
-from operator import itemgetter
+from itertools import count, islice
 from pathlib import Path
 from tempfile import TemporaryFile
 
@@ -16,6 +14,7 @@ import msgspec
 
 from pitfeed import (
     ChannelConfig,
+    ClockStepped,
     Connection,
     Feed,
     InputError,
@@ -25,10 +24,13 @@ from pitfeed import (
     write_config,
 )
 from pitfeed_transport_udp.options import Endpoint, RecordOptions
+from pitfeed_transport_udp.reader import placed_notices
 
 MAX_UNWRITTEN_BYTES = 256 * 2**20
 RETRY_NS = 10 * 10**9
 """After a failed write, a new file is tried this much later."""
+LONGEST_OVERLAP_NS = 2 * 3600 * 10**9
+"""A file is kept open for at most this long while a clock that was set back catches up."""
 REPLAY_ADDRESS = "192.0.2.2", 1
 """Where the capture reader expects what TCP replay fetched. Nothing is ever sent there."""
 _MAX_PAYLOAD = 65507
@@ -64,9 +66,17 @@ class _File:
                 self._file.close()
 
 
-def _needs_other_config(folder: Path, config: bytes) -> bool:
+def _is_taken(folder: Path, config: bytes | None) -> bool:
+    """By recordings that need another config.xml or, with None, by any."""
     there = folder / "config.xml"
+    if config is None:
+        return there.exists()
     return there.exists() and there.read_bytes() != config and any(folder.glob("*.pcap*"))
+
+
+def _as_datagram(notice: object) -> bytes:
+    """Packet number 0, which no packet has, and then JSON."""
+    return bytes(4) + msgspec.json.encode(notice)
 
 
 class Recorder:
@@ -75,7 +85,7 @@ class Recorder:
     ) -> None:
         self._options = options
         self._channel = channel
-        self._folder = options.path / str(channel.id)
+        self._folder = self._usual_folder = options.path / str(channel.id)
         self._addresses = {e.feed: (e.address, e.port) for e in endpoints if not e.standby}
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -85,6 +95,8 @@ class Recorder:
         # The engine acts on which feeds there are, so a replay must be told of just these.
         self._connections = [Connection(f, port, ip) for f, (ip, port) in self._addresses.items()]
         self._described = False
+        # Files are replayed in order of time, so none may begin before the latest time recorded.
+        self._overlap_until = 0
 
         self._disk = ThreadPoolExecutor(1, f"record {channel.id}")
         self._file: _File | None = None
@@ -101,15 +113,21 @@ class Recorder:
         host, port = self._addresses[Feed.REPLAY] = REPLAY_ADDRESS
         self._connections.append(Connection(Feed.REPLAY, port, hosts=(host,)))
 
-    def write(self, packets: Packets, notices: Sequence[tuple[object, int]] = ()) -> None:
-        datagrams: Iterable[tuple[Feed, bytes, int]] = packets
-        if notices:
-            ends = [
-                (Feed.REPLAY, bytes(4) + msgspec.json.encode(notice), ts)
-                for notice, ts in notices
-                if isinstance(notice, ReplayEnded)
-            ]
-            datagrams = merge(packets, ends, key=itemgetter(2))
+    def write(self, packets: Packets) -> None:
+        datagrams, written = iter(packets), 0
+        for place, notice, ts in placed_notices(packets):
+            self._write(islice(datagrams, place - written))
+            written = place
+            if isinstance(notice, ReplayEnded):
+                self._write([(Feed.REPLAY, _as_datagram(notice), ts)])
+            elif isinstance(notice, ClockStepped):
+                if self._file and notice.by_ns < 0:
+                    self._file.ends_ns += notice.by_ns
+                    self._overlap_until = max(self._overlap_until, ts - notice.by_ns)
+                self._write([(min(self._addresses), _as_datagram(notice), ts)])
+        self._write(datagrams)
+
+    def _write(self, datagrams: Iterable[tuple[Feed, bytes, int]]) -> None:
         behind = self._queued_bytes - self._done_bytes > MAX_UNWRITTEN_BYTES
         if behind and not self._overflowing:
             self._failures.append(f"{self._folder} is too slow: the recording will have a gap")
@@ -119,10 +137,9 @@ class Recorder:
                 self._overflowed += 1
                 continue
             file = self._file
-            if (
-                not file
-                or ts_recv >= file.ends_ns
-                or file.writer.size >= self._options.rotate_bytes
+            if not file or (
+                (ts_recv >= file.ends_ns or file.writer.size >= self._options.rotate_bytes)
+                and (file.failed or not 0 < self._overlap_until - ts_recv <= LONGEST_OVERLAP_NS)
             ):
                 file = self._rotate(ts_recv)
             file.writer.write(ts_recv, self._addresses[feed], payload)
@@ -141,27 +158,30 @@ class Recorder:
         self._end_file()
         self._disk.shutdown()
 
-    def _describe(self) -> None:
-        """Write config.xml, in the first folder where no earlier recording needs another."""
-        if self._described:
+    def _describe(self, alone: bool = False) -> None:
+        """Write config.xml, in the first folder where no earlier recording is in the way."""
+        if self._described and not alone:
             return
-        self._described, usual, channel = True, self._folder, self._channel
+        self._described, usual, channel = True, self._usual_folder, self._channel
+        before = self._folder
         described = ChannelConfig(channel.id, channel.label, connections=tuple(self._connections))
         draft, numbers = usual / "config.xml.new", count(2)
         try:
             write_config(draft, [described])
-            while _needs_other_config(self._folder, draft.read_bytes()):
+            while _is_taken(self._folder, None if alone else draft.read_bytes()):
                 self._folder = usual.with_name(f"{usual.name}-{next(numbers)}")
             self._folder.mkdir(exist_ok=True)
             draft.replace(self._folder / "config.xml")
         except (OSError, InputError) as error:
             self._failures.append(f"the recording has no config.xml: {error}")
         else:
-            if self._folder != usual:
-                self._failures.append(f"{usual} holds other feeds: recording to {self._folder}")
+            if self._folder != before:
+                held = "later times" if alone else "other feeds"
+                self._failures.append(f"{before} holds {held}: recording to {self._folder}")
 
     def _rotate(self, ts_recv: int) -> _File:
-        self._describe()
+        self._describe(alone=ts_recv < self._overlap_until)
+        self._overlap_until = 0
         self._end_file()
         seconds, nanoseconds = divmod(ts_recv, 10**9)
         stamp = time.strftime("%Y%m%dT%H%M%S", time.gmtime(seconds))

@@ -2,7 +2,6 @@
 
 import errno
 import socket
-from collections.abc import Sequence
 from dataclasses import dataclass
 from time import monotonic_ns
 from typing import TYPE_CHECKING
@@ -53,7 +52,7 @@ class UdpTransport(pitfeed.Transport):
         self._retries: dict[Endpoint, int] = {}
         self._reports: list[Report] = []
         self._recorder: Recorder | None = None
-        self._unrecorded: tuple[Packets, Sequence[tuple[object, int]]] | None = None
+        self._unrecorded: Packets | None = None
         self._kernel_drops = self._silences = self._next_check_ns = 0
         try:
             self._open(channel)
@@ -70,14 +69,15 @@ class UdpTransport(pitfeed.Transport):
         if self._unrecorded is not None:
             self._record()
         # TCP replay's packets join the one rising order that a recording can reproduce.
-        notices = reader.adopt(packets) if packets else ()
+        if packets:
+            reader.adopt(packets)
         # Before the wait, so that it delays no packet that is already in hand.
         if monotonic_ns() >= self._next_check_ns and self._check(packets):
             timeout_ns = 0
         reader.read(packets, timeout_ns)
         if self._recorder is not None and packets:
             # Written at the next poll, once their events have reached the sinks.
-            self._unrecorded = hold(packets), notices
+            self._unrecorded = hold(packets)
 
     def now(self) -> int:
         return self._reader.now
@@ -116,7 +116,7 @@ class UdpTransport(pitfeed.Transport):
     def _record(self) -> None:
         waiting, self._unrecorded = self._unrecorded, None
         if self._recorder and waiting:
-            self._recorder.write(*waiting)
+            self._recorder.write(waiting)
 
     def _open(self, channel: ChannelConfig) -> None:
         wanted = self._options.receive_buffer_bytes

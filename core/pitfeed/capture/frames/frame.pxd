@@ -1,6 +1,7 @@
 # A frame stripped down to its UDP or TCP payload.
 
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.string cimport memcmp
 
 cdef enum:
     # Frame.kind
@@ -58,6 +59,16 @@ cdef inline bint starts_like_mdp(const uint8_t* packet, uint32_t length) noexcep
         and packet[16] != 0
         and 1 <= le16(packet + 18) <= 2
         and packet[21] == 0
+    )
+
+
+cdef inline bint is_clock_step(const Frame* frame) noexcept:
+    """A recording marks a step of the clock with packet number 0, then JSON."""
+    return (
+        frame.kind == UDP
+        and frame.length > 12
+        and le32(frame.data) == 0
+        and memcmp(frame.data + 4, b'{"by_ns"', 8) == 0
     )
 
 

@@ -3,7 +3,7 @@
 cimport cython
 from libc.stdint cimport INT64_MAX, int64_t, uint32_t
 
-from pitfeed.capture.frames.frame cimport TCP, UDP, Frame, is_definition, le16
+from pitfeed.capture.frames.frame cimport TCP, UDP, Frame, is_clock_step, is_definition, le16
 from pitfeed.capture.frames.parser cimport Parser
 
 from pitfeed.capture.files.forms import DamagedCapture
@@ -170,6 +170,8 @@ cdef class FrameReader:
         cdef list taken = []
         for i in range(self.read(BATCH)):
             frame = &self.frames[i]
+            if is_clock_step(frame):
+                continue
             if only_definitions and frame.kind != TCP and not has_definition(frame):
                 continue
             if frame.kind != UDP and frame.kind != TCP:

@@ -10,6 +10,7 @@ from pitfeed.capture.frames.frame cimport (
     TCP,
     UDP,
     Frame,
+    is_clock_step,
     le16,
     le32,
     le64,
@@ -22,7 +23,7 @@ import msgspec
 
 from pitfeed.capture.discovery.traffic import Traffic
 from pitfeed.errors import InputError
-from pitfeed.feeds import ReplayEnded, Report
+from pitfeed.feeds import ClockStepped, ReplayEnded, Report
 
 cdef enum:
     MAX_STREAMS = 4096
@@ -72,6 +73,16 @@ cdef replay_ended(bytes text):
     except (msgspec.DecodeError, UnicodeError, RecursionError):
         pass
     return Report("capture", "the recorded end of a TCP replay is damaged")
+
+
+cdef clock_stepped(bytes text):
+    try:
+        stepped = msgspec.json.decode(text, type=ClockStepped)
+        if abs(stepped.by_ns) < 2**62:
+            return stepped
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        pass
+    return Report("capture", "the recorded step of the clock is damaged")
 
 
 @cython.final
@@ -132,7 +143,8 @@ cdef class Streams:
         for i in range(count):
             frame = &reader.frames[i]
             if self.learn:
-                self.greatest_step_back = max(self.greatest_step_back, self.clock - frame.ts)
+                if not is_clock_step(frame):
+                    self.greatest_step_back = max(self.greatest_step_back, self.clock - frame.ts)
                 self.clock = frame.ts
             if frame.kind != UDP:
                 self.not_udp(frame, on_segment)
@@ -145,6 +157,9 @@ cdef class Streams:
             elif stream.feed == REPLAY and frame.length > 4 and le32(frame.data) == 0:
                 stream.frames += 1
                 targets[stream.target].notify(replay_ended(frame.data[4:frame.length]), frame.ts)
+            elif is_clock_step(frame):
+                stream.frames += 1
+                targets[stream.target].notify(clock_stepped(frame.data[4:frame.length]), frame.ts)
             else:
                 stream.frames += 1
                 packets = <Packets>targets[stream.target]

@@ -1,13 +1,18 @@
 """A sink's filter, applied to one channel's batches."""
 
 from pitfeed.batch import EventBatch
-from pitfeed.events import Instrument
+from pitfeed.events import AnyEvent, Health, Instrument
 from pitfeed.pipeline.model import Filter
+from pitfeed.runtime.scan import health_events
 
 
 def names(wanted: Filter) -> set[str | int]:
     """The symbols, products and security ids that a filter asks for."""
     return {*(wanted.symbols or ()), *(wanted.products or ()), *(wanted.security_ids or ())}
+
+
+def _is_clock_step(event: AnyEvent) -> bool:
+    return isinstance(event, Health) and event.kind == "clock_step"
 
 
 class Selection:
@@ -20,6 +25,8 @@ class Selection:
         self.unmet = names(wanted)
         """The names that no instrument has answered to so far."""
         self._unmet_ids = bool(self._ids)
+        self._start, self._end = wanted.start, wanted.end
+        self._latest = 0
 
     @staticmethod
     def of(wanted: Filter) -> "Selection | None":
@@ -29,18 +36,31 @@ class Selection:
     def __call__(self, batch: EventBatch) -> EventBatch:
         if (self._products or self.unmet) and "instrument" in batch.counts():
             self._learn(batch)
-        wanted = self._wanted
+        start, end = self._start, self._end
+        if start is not None or end is not None:
+            if any(map(_is_clock_step, health_events(batch))):
+                batch = EventBatch.from_events(each for each in batch if self._is_in_window(each))
+                start = end = None
+            else:
+                self._latest = max(self._latest, batch.ts_recv or 0)
         batch = batch.select(
-            wanted.events,
-            security_ids=self._ids,
-            symbols=self._symbols,
-            start=wanted.start,
-            end=wanted.end,
+            self._wanted.events, security_ids=self._ids, symbols=self._symbols, start=start, end=end
         )
         if self._unmet_ids and batch:
             self.unmet.difference_update(batch.counts_by_instrument())
             self._unmet_ids = not self.unmet.isdisjoint(self._ids or ())
         return batch
+
+    def _is_in_window(self, event: AnyEvent) -> bool:
+        """A `start` or `end` that has passed stays so, or the sink's books would miss updates."""
+        if _is_clock_step(event):
+            if self._start is not None and self._latest >= self._start:
+                self._start = None
+            if self._end is not None and self._latest >= self._end:
+                self._end = 0
+        self._latest = max(self._latest, event.ts_recv)
+        started = self._start is None or event.ts_recv >= self._start
+        return started and (self._end is None or event.ts_recv < self._end)
 
     def _learn(self, batch: EventBatch) -> None:
         for event in batch.select(["instrument"]):
