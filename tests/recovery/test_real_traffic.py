@@ -78,6 +78,22 @@ class TestTheClockStepsBack:
         channel.wait(36_000)
         assert channel.state(1) == "stale"
 
+    def test_a_strategy_is_still_woken(self, step_ms):
+        class Sleeper(NaturalRefresh):
+            def on_start(self):
+                self.feeds.wake_at = self.feeds.now + 5 * 10**9
+
+            def on_timer(self):
+                self.feeds.report("woken", "")
+
+        channel = Channel(Sleeper())
+        channel.wait(0)
+        channel.clock_error = -step_ms * 10**6
+        for _ in range(13):
+            channel.wait(500)
+        (woken,) = channel.health("woken")
+        assert 0 <= channel.now + channel.clock_error - woken.ts_recv <= 15 * 10**8
+
     def test_an_earlier_hole_is_still_given_up(self, channel):
         error, channel.clock_error = channel.clock_error, 0
         channel.lose()
@@ -212,3 +228,16 @@ def test_an_entry_below_the_defined_depth_voids_it_until_the_next_definition():
     channel.send(book(level(1, NEW, BID, 1, 30, 1), level(1, NEW, BID, 2, 29, 1)))
     channel.send(book(level(1, NEW, BID, 1, 31, 1), level(1, NEW, "1", 1, 40, 1)))
     assert (channel.state(1), channel.bids(1)[:2]) == ("provisional", [(31, 1), (30, 1)])
+
+
+def test_damaged_arrival_times_do_not_stop_the_timers():
+    channel = Channel.defining(1)
+    channel.send(book(level(1, NEW, BID, 1, 30, 1, rpt=1)))
+    for error in [3 * 10**18, 0, 8 * 10**18, 0] * 3:
+        channel.clock_error = error
+        channel.send(HEARTBEAT)
+        channel.wait(1100)
+        channel.send(HEARTBEAT)
+    assert channel.state(1) == "live"
+    channel.wait(36_000)
+    assert channel.state(1) == "stale"

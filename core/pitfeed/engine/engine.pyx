@@ -29,7 +29,7 @@ from pitfeed.engine.decode.snapshots import LoopPacket, OrderSnapshot, PriceSnap
 from pitfeed.engine.recovery.strategy import Feeds
 from pitfeed.errors import PitfeedError
 from pitfeed.events import Instrument
-from pitfeed.feeds import Feed, ReplayEnded, Report
+from pitfeed.feeds import ClockStepped, Feed, ReplayEnded, Report
 
 cdef int64_t NEVER = NULL64
 # A heartbeat is due after 30 s.
@@ -38,6 +38,8 @@ cdef int64_t SILENCE = 35_000_000_000
 cdef int64_t LATEST = NEVER - 10 * SILENCE
 # Times that stay behind the clock for this long mean that it has been set back.
 cdef int64_t SET_BACK = 1_000_000_000
+# A time or a step beyond this, 146 years, comes of damage.
+cdef int64_t CREDIBLE = 1LL << 62
 
 
 @cython.final
@@ -91,7 +93,7 @@ cdef class Engine:
             self.failed = True
             self.route(packets)
             if now > 0:
-                self.advance(min(now, LATEST))
+                self.advance(now)
             self.failed = False
         finally:
             self.running = False
@@ -111,11 +113,10 @@ cdef class Engine:
             item = &packets.items[i]
             if look_ahead and i % LOOKAHEAD == 0 and i + LOOKAHEAD <= packets.count:
                 warm(securities, stream.decoder, stream.entries, item, self.updates.seq)
-            packet.ts_recv = min(max(item.ts_recv, 0), LATEST)
-            self.advance(packet.ts_recv)
             if item.feed == NOTICE:
-                self.notify(packets.kept[item.length])
+                self.notify(packets.kept[item.length], item.ts_recv)
                 continue
+            packet.ts_recv = self.advance(item.ts_recv)
             packet.data, packet.length, packet.feed = item.data, item.length, item.feed
             packet.sending_time = -1
             if item.length >= PACKET_HEADER:
@@ -158,7 +159,10 @@ cdef class Engine:
             self.committed, self.updates.conflated = True, conflated
         return conflated == self.updates.conflated
 
-    cdef inline int advance(self, int64_t now) except -1:
+    cdef inline int64_t advance(self, int64_t host_time) except -1:
+        """Returns that moment by the engine's clock."""
+        cdef int64_t stepped = self.out.stepped
+        cdef int64_t now = min(max(host_time, stepped), LATEST + min(stepped, 0)) - stepped
         if now >= self.timer or now >= self.arbiter.deadline:
             self.fire_timers(now)
         if now >= self.clock.now:
@@ -166,18 +170,36 @@ cdef class Engine:
         elif now < self.behind_since:
             self.behind_since = now
         elif now - self.behind_since > SET_BACK:
-            self.set_back(now)
-        return 0
+            return self.set_back(now)
+        return now
 
-    cdef int set_back(self, int64_t now) except -1:
-        """Follow the clock back, or no timer would fire until it had caught up."""
+    cdef int64_t set_back(self, int64_t now) except -1:
+        """Follow a step back that no transport announced, or no timer would fire."""
         cdef Clock clock = self.clock
-        self.out.stamp.ts_recv = clock.now = self.behind_since
-        clock.last_heard = min(clock.last_heard, clock.now)
-        self.arbiter.flush(self.stream)
+        cdef int64_t by = self.behind_since - clock.now
+        self.out.stamp_time(self.behind_since)
+        self.arbiter.flush(self.stream)  # It may hold times of both clocks.
+        if clock.now < CREDIBLE and self.out.stepped + by > -CREDIBLE:
+            self.out.stepped += by
+            now -= by
+        else:
+            clock.now = self.behind_since
+            clock.last_heard = min(clock.last_heard, clock.now)
         self.fire_timers(now)
         clock.now, self.behind_since = now, NEVER
-        return 0
+        return now
+
+    cdef int follow_step(self, step, host_time) except -1:
+        cdef int64_t by = step.by_ns
+        if not (abs(step.by_ns + self.out.stepped) < CREDIBLE and 0 <= host_time - by <= LATEST):
+            by = 0
+        cdef int64_t now = self.advance(host_time - by)
+        self.out.stepped += by
+        self.out.stamp_time(now)
+        self._report(step.kind, f"{step.detail} by {by / 1e9:+.3f} s", {"duration_ns": by})
+        # A host that has been suspended sees a step forward too, so that counts as silence.
+        self.clock.last_heard -= min(max(by, 0), SILENCE)
+        return self.fire_timers(now)
 
     cdef int fire_timers(self, int64_t now) except -1:
         """Each fires at its own time, so the result is the same however late it is noticed."""
@@ -185,14 +207,16 @@ cdef class Engine:
         cdef int64_t due
         if not self.started:
             self.started = True
-            clock.now = clock.last_heard = self.out.stamp.ts_recv = now
+            clock.now = clock.last_heard = now
+            self.out.stamp_time(now)
             self.recovery.tell("on_start", ())
         while True:
             self.schedule()
             due = min(self.timer, self.arbiter.deadline)
             if due > now:
                 return 0
-            self.feeds.now = self.out.stamp.ts_recv = clock.now = max(clock.now, due)
+            self.feeds.now = clock.now = max(clock.now, due)
+            self.out.stamp_time(clock.now)
             if due == self.arbiter.deadline:
                 self.arbiter.expire(due, self.stream)
             elif due == self.feeds.wake_at:
@@ -214,7 +238,7 @@ cdef class Engine:
 
     cdef int reject(self, Packet packet) except -1:
         self.stream.malformed += 1
-        self.out.stamp.ts_recv = packet.ts_recv
+        self.out.stamp_time(packet.ts_recv)
         self.out.report_repeat(
             "malformed", f"a datagram on {Feed(packet.feed).name} has no sound packet header", NULL
         )
@@ -252,8 +276,11 @@ cdef class Engine:
             self.clock.last_heard = self.clock.now
         return self.updates.publish()
 
-    cdef int notify(self, notice) except -1:
-        self.out.stamp.ts_recv = self.clock.now
+    cdef int notify(self, notice, int64_t host_time) except -1:
+        if isinstance(notice, ClockStepped):
+            return self.follow_step(notice, host_time)
+        self.advance(host_time)
+        self.out.stamp_time(self.clock.now)
         if isinstance(notice, Report):
             self._report(notice.kind, notice.detail, {})
         elif isinstance(notice, Instrument):
@@ -322,7 +349,8 @@ cdef class Engine:
 
     @property
     def deadline(self):
-        return min(self.timer, self.arbiter.deadline)
+        due = <object>min(self.timer, self.arbiter.deadline)
+        return due if due == NEVER or not self.started else min(due + self.out.stepped, NEVER)
 
     @property
     def seq(self):

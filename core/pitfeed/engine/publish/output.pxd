@@ -1,4 +1,4 @@
-from libc.stdint cimport uint8_t, uint32_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t
 
 from pitfeed.batch.batch cimport EventBatch
 from pitfeed.batch.records cimport Header
@@ -8,6 +8,7 @@ from pitfeed.engine.securities cimport Security
 cdef class Output:
     cdef EventBatch batch
     cdef Header stamp  # The packet and the time that new events reflect.
+    cdef int64_t stepped  # How far the host's clock is ahead of the engine's, from being set.
     cdef list symbols
     cdef dict repeats
 
@@ -16,6 +17,9 @@ cdef class Output:
     cdef int emit(self, event, const Security* s) except -1
     cdef int report(self, str kind, str detail, const Security* s, dict fields) except -1
     cdef int report_repeat(self, str kind, str detail, const Security* s) except -1
+
+    cdef inline void stamp_time(self, int64_t engine_time) noexcept:
+        self.stamp.ts_recv = engine_time + self.stepped
 
 
 cdef inline Header* record(

@@ -67,7 +67,7 @@ cdef class Stream:
         try:
             if not self.decode(packet):
                 return False
-            self.out.stamp.ts_send, self.out.stamp.ts_recv = packet.sending_time, packet.ts_recv
+            self.stamp(packet)
             if packet.seq != updates.seq + 1 or self.prepare_next or self.applier.doubted:
                 self.prepare(packet)
             self.out.stamp.seq = updates.seq = packet.seq
@@ -94,7 +94,7 @@ cdef class Stream:
         cdef Updates updates = self.updates
         self.enter()
         try:
-            self.out.stamp.ts_recv = self.clock.now
+            self.out.stamp_time(self.clock.now)
             self.out.report(
                 "restart",
                 f"packet numbers have started over after {updates.seq}: every book is empty",
@@ -120,7 +120,7 @@ cdef class Stream:
         try:
             feeds._requests.append(Replay(first, last))
             self.replay_last = last
-            self.out.stamp.ts_recv = self.clock.now
+            self.out.stamp_time(self.clock.now)
             self.out.report(
                 "replay_requested", f"asking the replay server for packets {first} to {last}", NULL,
                 {"first_seq": first, "last_seq": last, "count": last - first + 1},
@@ -249,5 +249,6 @@ cdef class Stream:
         return False
 
     cdef int stamp(self, Packet packet) except -1:
-        self.out.stamp.ts_send, self.out.stamp.ts_recv = packet.sending_time, packet.ts_recv
+        self.out.stamp.ts_send = packet.sending_time
+        self.out.stamp_time(packet.ts_recv)
         return 0
