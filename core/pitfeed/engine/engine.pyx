@@ -40,6 +40,7 @@ cdef int64_t LATEST = NEVER - 10 * SILENCE
 cdef int64_t SET_BACK = 1_000_000_000
 # A time or a step beyond this, 146 years, comes of damage.
 cdef int64_t CREDIBLE = 1LL << 62
+cdef int64_t MOST_TIMERS_AT_ONCE = 100_000
 
 
 @cython.final
@@ -88,12 +89,14 @@ cdef class Engine:
     def process(self, Packets packets not None, int64_t now=0):
         self.enter()
         try:
-            if self.failed:
+            if self.failed or self.stream.halfway:
                 self.distrust()
             self.failed = True
             self.route(packets)
             if now > 0:
                 self.advance(now)
+            if self.stream.halfway:  # The arbiter has caught the error.
+                self.distrust()
             self.failed = False
         finally:
             self.running = False
@@ -104,17 +107,20 @@ cdef class Engine:
         cdef Packet packet = self.packet
         cdef Stream stream = self.stream
         cdef Clock clock = self.clock
-        cdef const Datagram* item
-        cdef Py_ssize_t i
+        cdef list kept = packets.kept  # It owns the bytes, whatever a stage does to `packets`.
+        cdef Datagram item
+        cdef Py_ssize_t i, count = packets.count
         cdef uint32_t seq
         cdef Securities securities = self.updates.securities
-        cdef bint look_ahead = packets.count >= LOOKAHEAD and outgrows_cache(securities)
-        for i in range(packets.count):
-            item = &packets.items[i]
-            if look_ahead and i % LOOKAHEAD == 0 and i + LOOKAHEAD <= packets.count:
-                warm(securities, stream.decoder, stream.entries, item, self.updates.seq)
+        cdef bint look_ahead = count >= LOOKAHEAD and outgrows_cache(securities)
+        for i in range(count):
+            if packets.count != count or packets.kept is not kept:
+                raise PitfeedError("the packets were changed while the engine was reading them")
+            if look_ahead and i % LOOKAHEAD == 0 and i + LOOKAHEAD <= count:
+                warm(securities, stream.decoder, stream.entries, &packets.items[i], self.updates.seq)
+            item = packets.items[i]
             if item.feed == NOTICE:
-                self.notify(packets.kept[item.length], item.ts_recv)
+                self.notify(kept[item.length], item.ts_recv)
                 continue
             packet.ts_recv = self.advance(item.ts_recv)
             packet.data, packet.length, packet.feed = item.data, item.length, item.feed
@@ -140,6 +146,7 @@ cdef class Engine:
     cdef int distrust(self) except -1:
         """The caller has gone on after an error, which is as good as a gap."""
         cdef Updates updates = self.updates
+        self.stream.halfway = False
         self.out.report("gap", "an error stopped a packet halfway: every book is stale", NULL, {})
         if updates.conflated:
             self.conflated.lose_all()
@@ -204,7 +211,7 @@ cdef class Engine:
     cdef int fire_timers(self, int64_t now) except -1:
         """Each fires at its own time, so the result is the same however late it is noticed."""
         cdef Clock clock = self.clock
-        cdef int64_t due
+        cdef int64_t due, stalled = 0
         if not self.started:
             self.started = True
             clock.now = clock.last_heard = now
@@ -215,6 +222,9 @@ cdef class Engine:
             due = min(self.timer, self.arbiter.deadline)
             if due > now:
                 return 0
+            stalled = 0 if due > clock.now else stalled + 1
+            if stalled > MOST_TIMERS_AT_ONCE:
+                raise PitfeedError("the arbiter's deadline or the strategy's wake_at never moves on")
             self.feeds.now = clock.now = max(clock.now, due)
             self.out.stamp_time(clock.now)
             if due == self.arbiter.deadline:
@@ -308,6 +318,8 @@ cdef class Engine:
                 self.distrust()
             self.failed = True
             self.arbiter.flush(self.stream)
+            if self.stream.halfway:
+                self.distrust()
             self.updates.trades.publish(False)
             self.updates.publisher.flush_orders(False)
             self.failed = False
@@ -324,7 +336,9 @@ cdef class Engine:
     def refresh(self):
         cdef Updates updates = self.updates
         cdef Securities securities = updates.securities
-        if self.failed or (updates.event_open and not is_paused(updates.trust)):
+        if self.failed or self.stream.halfway:
+            return None
+        if updates.event_open and not is_paused(updates.trust):
             return None
         self.enter()
         try:

@@ -35,11 +35,11 @@ cdef class BookBuilder:
     cdef Entries show(self, Entries entries):
         """Let a subclass see a packet. Returns a copy of what it passed on, out of its reach."""
         self.passed.clear()
-        self.in_apply = True
+        self.in_apply, entries.sealed = True, False
         try:
             (<object>self).apply(entries)
         finally:
-            self.in_apply = False
+            self.in_apply, entries.sealed = False, True
         return self.passed
 
     cdef bint update_level(self, Security* s, int side, const Entry* e) except -1:

@@ -220,6 +220,7 @@ cdef class Decoder:
     cpdef bint decode(self, Packet packet, Entries entries) except -1:
         if packet is None or entries is None:
             raise TypeError("decode takes a Packet and an Entries")
+        entries.check_unsealed()
         return read_packet(self, packet.data, packet.length, entries, True)
 
     cdef int skim(self, const uint8_t* data, int length, Entries entries) except -1:

@@ -65,6 +65,12 @@ cdef class Entries:
     cdef Py_ssize_t capacity
     cdef list objects
     cdef readonly int messages
+    cdef bint sealed  # The engine is using them, so a stage that kept them may only look.
+
+    cdef inline int check_unsealed(self) except -1:
+        if self.sealed:
+            raise ValueError("entries can be changed only in the call that they were handed to")
+        return 0
 
     cdef int reserve(self, Py_ssize_t more) except -1
     cdef int extend(self, Entries other) except -1

@@ -104,12 +104,14 @@ cdef class Entries:
         return 0
 
     cpdef clear(self):
+        self.check_unsealed()
         self.count = self.messages = 0
         if self.objects:
             self.objects.clear()
 
     def add(self, message):
         cdef Entry e
+        self.check_unsealed()
         self.messages += 1
         for kind, ts_event, fields in interpret(message):
             e = entry_from(kind, ts_event, fields)

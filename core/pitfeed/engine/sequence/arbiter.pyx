@@ -1,3 +1,4 @@
+# cython: boundscheck=True
 """A/B arbitration: the first sound copy wins, and an early packet waits a bounded time."""
 
 from pitfeed.batch.records cimport NULL64
@@ -34,6 +35,8 @@ cdef class Arbiter:
         self.most_held = options.window_packets
 
     cpdef offer(self, Packet packet, Stream stream):
+        if packet is None or stream is None:
+            raise TypeError("offer takes a Packet and a Stream")
         cdef int feed = packet.feed
         cdef bint before_restart = packet.sending_time < self.restart_time
         if self.deadline != NEVER or feed > INCREMENTAL_B or before_restart:
@@ -59,6 +62,8 @@ cdef class Arbiter:
                 self.late += 1
             else:
                 self.take(packet, stream)
+        elif packet.feed > INCREMENTAL_B:
+            raise ValueError(f"feed {packet.feed} carries no incremental packets")
         elif time < self.restart_time and (
             packet.seq > self.restart_seq or time <= self.old_newest
         ):
@@ -155,7 +160,7 @@ cdef class Arbiter:
     cdef bint is_working(self, int feed, int64_t now) noexcept:
         return self.highest[feed] > 0 and now - self.heard[feed] < FEED_ALIVE
 
-    def expire(self, int64_t now, Stream stream):
+    def expire(self, int64_t now, Stream stream not None):
         while True:
             self.deadline = self.due(now)
             if self.deadline > now:
@@ -170,12 +175,12 @@ cdef class Arbiter:
                 self.replay_until = 0
                 self.skip_hole(stream)
 
-    def end_replay(self, int64_t last_seq, Stream stream):
+    def end_replay(self, int64_t last_seq, Stream stream not None):
         if last_seq == self.replay_last:
             self.replay_until = 0
             self.expire(stream.clock.now, stream)
 
-    def flush(self, Stream stream):
+    def flush(self, Stream stream not None):
         while self.restarted:
             self.restart(stream)
         while self.held:

@@ -41,10 +41,12 @@ cdef class Stream:
     cdef bint decode(self, Packet packet) except -1:
         if packet is None:
             raise TypeError("a Packet is needed, not None")
-        self.entries.count = self.entries.messages = 0
+        self.entries.count = self.entries.messages = self.entries.sealed = 0
         if self.entries.objects:
             self.entries.clear()
-        if self.decoder.decode(packet, self.entries):
+        cdef bint sound = self.decoder.decode(packet, self.entries)
+        self.entries.sealed = True
+        if sound:
             return True
         self.malformed += 1
         self.stamp(packet)
@@ -65,8 +67,11 @@ cdef class Stream:
         cdef Recovery recovery = self.recovery
         self.enter()
         try:
+            if self.halfway:
+                raise PitfeedError("an error stopped the packet before this one halfway")
             if not self.decode(packet):
                 return False
+            self.halfway = True
             self.stamp(packet)
             if packet.seq != updates.seq + 1 or self.prepare_next or self.applier.doubted:
                 self.prepare(packet)
@@ -86,6 +91,7 @@ cdef class Stream:
                 recovery.release_snapshots()
             if updates.securities.dirty_count:
                 updates.publish()
+            self.halfway = False
             return True
         finally:
             self.busy = False
@@ -137,6 +143,7 @@ cdef class Stream:
         if self.recovery.valid_from == NULL64:
             self.recovery.valid_from = packet.sending_time
         if updates.sequenced and packet.seq < expected:
+            self.halfway = False
             raise ValueError(f"the arbiter passed on packet {packet.seq} after {expected - 1}")
         if self.restarted:
             self.follow_restart(packet)
