@@ -10,7 +10,7 @@ from pitfeed import BookBuilder, Level, PitfeedError
 from pitfeed.simulator import Faults, Simulation
 from pitfeed_recovery import NaturalRefresh
 from tests.engine.channel import Channel, run
-from tests.engine.messages import BID, CHANGE, NEW, attached, book, definition, level
+from tests.engine.messages import BID, CHANGE, HEARTBEAT, NEW, attached, book, definition, level
 
 EXAMPLE = Path(__file__).resolve().parents[2] / "examples/plugins/book_builder/plain_books.py"
 PlainBooks = runpy.run_path(str(EXAMPLE))["PlainBooks"]
@@ -78,6 +78,8 @@ def test_a_packet_that_is_not_passed_on_leaves_no_book_live():
 
     builder = Skipping()
     channel, builder.skip = with_an_order(builder), True
+    channel.send(HEARTBEAT)
+    assert channel.state(1) == "live"
     channel.send(book(level(1, CHANGE, BID, 1, 30, 2, rpt=2)))
     assert (channel.state(1), channel.order_states[1]) == ("provisional", "provisional")
 

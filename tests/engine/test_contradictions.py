@@ -83,6 +83,13 @@ def test_overlays_need_be_in_order_only_when_their_event_ends():
     assert is_disproved(channel)
 
 
+def test_and_so_need_the_levels_that_are_added_between_them():
+    channel = holding(30, 29)
+    moves = (OVERLAY, 1, 28), (NEW, 2, 27), (OVERLAY, 3, 26)
+    channel.send(book(*(level(1, action, BID, row, price, 1) for action, row, price in moves)))
+    assert (channel.state(1), channel.bids(1)) == ("live", [(28, 1), (27, 1), (26, 1)])
+
+
 def test_a_rebuilt_side_is_checked_across_its_unknown_levels():
     channel = holding(30, strategy=NaturalRefresh)
     channel.send_after_gap(book(level(1, CHANGE, BID, 1, 30, 2, rpt=7)))

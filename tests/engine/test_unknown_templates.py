@@ -104,12 +104,53 @@ class TestSnapshots:
         self.loops(channel, 4)
         assert states(channel, 1) == ("provisional", "provisional")
 
-    def test_one_as_of_that_very_packet_holds_only_until_the_event_may_have_gone_on(self, channel):
+    @pytest.mark.parametrize(
+        ("following", "wait_ms", "state"),
+        [
+            ((), 1, "provisional"),
+            ((), 1000, "live"),
+            ((HEARTBEAT,), 1000, "live"),
+            ((book(level(2, NEW, BID, 1, 31, 1, rpt=9)),), 1000, "provisional"),
+        ],
+    )
+    def test_one_as_of_that_very_packet_may_be_cut_unless_the_feed_stays_quiet(
+        self, channel, following, wait_ms, state
+    ):
+        for message in following:
+            channel.send(message)
+        channel.wait(wait_ms)
         self.loops(channel, 3)
-        assert states(channel, 1) == ("live", "live")
-        channel.send(book(level(2, NEW, BID, 1, 31, 1, rpt=9)))
-        assert states(channel, 1) == ("provisional", "provisional")
-        assert {PRICES, ORDERS} <= channel.joined
+        assert states(channel, 1) == (state, state)
+
+
+def test_a_strategy_that_knows_nothing_of_them_is_told_of_a_gap():
+    class Older(pitfeed.RecoveryStrategy):
+        def on_gap(self, first_seq, last_seq):
+            self.gap = first_seq, last_seq
+
+    strategy = Older()
+    trading(strategy).send(UNKNOWN)
+    assert strategy.gap == (3, 3)
+
+
+def test_a_conflated_session_is_renewed_ever_more_rarely_while_they_keep_coming():
+    channel, renewals = Channel(feeds=[Feed.CONFLATED]), []
+    channel.notify(pitfeed.SessionStarted())
+    for step in range(100):
+        channel.receive(channel.packet(UNKNOWN), Feed.CONFLATED)
+        if len(channel.replays) > len(renewals):
+            renewals.append(step * 10)
+            channel.notify(pitfeed.SessionStarted())
+        channel.wait(10_000)
+    assert renewals == [0, 60, 180, 420, 900]
+
+
+def test_a_harmless_one_takes_its_number_in_a_loop():
+    channel = trading(decoder=Decoder(Decoder.Options(harmless_templates=(99,))))
+    channel.send_after_gap(HEARTBEAT)
+    for message in (UNKNOWN, snapshot(1, 4, [(30, 1)], rpt=1)):
+        channel.loop(PRICES, message)
+    assert (channel.state(2), channel.count("loop_packets_lost")) == ("live", 0)
 
 
 def test_one_in_a_loop_changes_no_book_and_is_no_empty_loop():

@@ -102,25 +102,30 @@ def test_loops_from_before_a_gap_do_not_count():
 
 
 class TestChunks:
-    def send(self, channel, lost, size=1):
-        for chunk in {1, 2, 3} - {lost}:
-            orders = resting(BID, chunk, 30, size)
-            message = order_snapshot(1, channel.seq, orders, chunk=chunk, chunks=3)
+    def send(self, channel, lost):
+        for chunk in {1, 2, 3, 4} - {lost}:
+            orders = resting(BID, chunk, 30, 1)
+            message = order_snapshot(1, channel.seq, orders, chunk=chunk, chunks=4)
             channel.loop(ORDERS, message, seq=chunk)
 
     def test_of_a_book_that_has_not_changed_are_joined_across_loops(self):
         channel = joined_late(1)
         self.send(channel, lost=2)
         channel.send(HEARTBEAT)
-        self.send(channel, lost=3)
-        assert (channel.order_states[1], list(channel.orders[1])) == ("live", [1, 2, 3])
+        self.send(channel, lost=4)
+        assert (channel.order_states[1], list(channel.orders[1])) == ("live", [1, 2, 3, 4])
 
-    @pytest.mark.parametrize("lost", [1, 3])
-    def test_of_one_that_has_are_not(self, lost):
+    def test_are_not_where_no_loop_shows_that_nothing_lies_between_two(self):
         channel = joined_late(1)
         self.send(channel, lost=2)
-        channel.send(order_book(order(1, 1, BID, lost, 30, 5)))
-        self.send(channel, lost=lost)
+        self.send(channel, lost=3)
+        assert channel.order_states.get(1) != "live"
+
+    def test_of_a_book_that_has_changed_are_not(self):
+        channel = joined_late(1)
+        self.send(channel, lost=2)
+        channel.send(order_book(order(1, 1, BID, 4, 30, 5)))
+        self.send(channel, lost=4)
         assert channel.order_states.get(1) != "live"
 
 

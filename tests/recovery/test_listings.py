@@ -3,6 +3,7 @@
 import pytest
 
 from pitfeed import Delisted, Feed, SessionStarted, SnapshotsEnded
+from pitfeed_recovery import NaturalRefresh
 from tests.engine.channel import Channel
 from tests.engine.messages import BID, HEARTBEAT, NEW, RESET, book, definition, level, snapshot
 
@@ -37,6 +38,38 @@ def test_an_undefined_instrument_costs_one_definition_loop_and_no_more():
         channel.loop(PRICES, snapshot(5, channel.seq, total=2), seq=1)
         assert (DEFINITIONS in channel.joined) == wanted
         channel.loop(DEFINITIONS, definition(1, TotNumReports=1), seq=1)
+
+
+class TestNoInstrumentIsDeletedBecause:
+    def after_a_gap(self, channel, announced):
+        channel.send_after_gap(HEARTBEAT)
+        channel.loop(PRICES, snapshot(1, channel.seq, LastUpdateTime=announced, total=9), seq=1)
+        assert DEFINITIONS in channel.joined
+
+    def test_a_newcomer_took_its_place_in_the_count(self):
+        channel = Channel.defining(1, 2, 3)
+        self.after_a_gap(channel, announced=2)
+        for seq in (1, 2):
+            channel.loop(DEFINITIONS, definition(seq, TotNumReports=3), seq=seq)
+        channel.loop(DEFINITIONS, definition(4, time=channel.now, TotNumReports=4), seq=1)
+        assert listed(channel) == {1, 2, 3, 4}
+
+    def test_the_loop_lags(self):
+        channel = Channel.defining(1)
+        time = channel.now
+        channel.send(definition(2, time=time))
+        self.after_a_gap(channel, announced=time)
+        channel.loop(DEFINITIONS, definition(1, TotNumReports=1))
+        assert listed(channel) == {1, 2}
+
+    def test_of_one_wrong_loop_for_longer_than_it_takes_its_snapshot_to_come(self):
+        channel = Channel.defining(1, 2)
+        self.after_a_gap(channel, announced=2)
+        channel.loop(DEFINITIONS, definition(1, TotNumReports=1))
+        assert listed(channel) == {1}
+        channel.loop(PRICES, snapshot(2, channel.seq, total=9))
+        channel.loop(DEFINITIONS, *(definition(each, TotNumReports=2) for each in (1, 2)), seq=1)
+        assert listed(channel) == {1, 2}
 
 
 class TestANewWeek:
@@ -87,10 +120,24 @@ class TestANewWeek:
         channel.send(definition(2, time=6), first_order(2))
         assert (listed(channel), channel.state(2), channel.bids(2)) == ({1, 2}, "live", [(30, 1)])
 
-    def test_is_not_mistaken_for_a_reset_in_mid_week(self, channel):
-        self.restart(channel, RESET, after_ms=1000)
+    @pytest.mark.parametrize("first", [RESET, definition(1, "REUSED")])
+    def test_is_not_mistaken_for_a_restart_in_mid_week(self, channel, first):
+        self.restart(channel, first, after_ms=1000)
         channel.send(first_order(1))
         assert (listed(channel), channel.state(2), channel.bids(2)) == ({1, 2}, "live", [])
+
+    def test_leaves_a_strategy_no_way_to_bring_a_gone_instrument_back(self):
+        strategy = NaturalRefresh()
+        channel = Channel.defining(1, strategy=strategy)
+        channel.send_after_gap(HEARTBEAT)
+        channel.loop(PRICES, snapshot(2, channel.seq, [(30, 1)], rpt=1))
+        channel.loop(DEFINITIONS, definition(2))
+        kept = channel.of("instrument")[-1]
+        self.restart(channel, definition(1, time=5))
+        channel.send(first_order(1))
+        strategy.books.define(kept)
+        channel.send(HEARTBEAT)
+        assert (listed(channel), channel.state(2)) == ({1}, "stale")
 
     def test_after_another_keeps_nothing_of_the_instruments_that_are_gone(self, channel):
         for week in range(1, 30):

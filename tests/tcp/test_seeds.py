@@ -58,7 +58,7 @@ def live_through(trader, rng):
             case 9 | 10:
                 rare = market.change_depth, market.reset_book, market.cross_book
                 trader.publish(rng.choice(rare)())
-            case 11 if not gateway.behaviour.answers_overtake:
+            case 11:
                 trader.publish(market.reuse_id())
         if gateway.behaviour.heartbeats and rng.random() < 0.2:
             trader.wait(31, step=1)

@@ -57,6 +57,13 @@ class Directory:
             self.instruments[security_id] = instrument
         return True
 
+    def is_sent_again(self, item: object) -> bool:
+        """Whether it adds an instrument that is there already."""
+        if not isinstance(item, Instrument) or item.action != "add":
+            return False
+        known = self.instruments.get(item.security_id)
+        return known is not None and known.symbol == item.symbol
+
     def forget(self, security_id: int) -> None:
         """Unlike a deletion, this leaves no time that a later definition must beat."""
         self.instruments.pop(security_id, None)

@@ -25,7 +25,7 @@ from pitfeed.packets cimport *
 from msgspec.structs import replace
 
 from pitfeed.batch.names import STATES
-from pitfeed.engine.decode.snapshots import LoopPacket, OrderSnapshot, PriceSnapshot
+from pitfeed.engine.decode.snapshots import LoopPacket, OrderSnapshot, PriceSnapshot, SkippedPacket
 from pitfeed.engine.recovery.strategy import Feeds
 from pitfeed.errors import PitfeedError
 from pitfeed.events import Instrument
@@ -155,7 +155,7 @@ cdef class Engine:
             updates.lose_packets()
             updates.trust.note_all(RPT_SEQ_REFUSED)
             updates.queue.restart(updates.seq)
-            self.recovery.lose(0, False)
+            self.recovery.lose()
             if updates.sequenced:
                 self.recovery.tell("on_gap", (updates.seq, updates.seq))
         return updates.publish()
@@ -279,9 +279,8 @@ cdef class Engine:
                     self.recovery.evidence.note_unknown_in_loop()
         wanted = Instrument if definitions else (PriceSnapshot, OrderSnapshot)
         items = [item for item in entries.objects if isinstance(item, wanted)]
-        if not items and not stream.holds(HEARTBEAT):
-            return 0
-        self.recovery.offer(LoopPacket(Feed(packet.feed), packet.seq, packet.sending_time, items))
+        kind = LoopPacket if items or stream.holds(HEARTBEAT) else SkippedPacket
+        self.recovery.offer(kind(Feed(packet.feed), packet.seq, packet.sending_time, items))
         if not self.updates.sequenced and not self.live:
             self.clock.last_heard = self.clock.now
         return self.updates.publish()

@@ -12,12 +12,13 @@ cdef class Applier:
     cdef Recovery recovery
     cdef frozenset harmless
     cdef set named  # The unknown templates that have been reported.
-    cdef bint shows_packets  # The builder is a subclass, which may want to see them.
-    cdef bint damaged  # A book has been damaged since this was last cleared.
-    cdef bint doubted  # The same for an unknown message.
+    cdef Entries own_entries  # A copy that a plugin's builder cannot reach. None with the built-in.
+    # Since the caller last cleared them: a book was damaged; a message was not applied.
+    cdef bint damaged, doubted
     cdef int64_t unknown_templates, harmless_templates
 
     cdef int apply(self, Entries entries) except -1
+    cdef Entries show(self, Entries entries)
     cdef int apply_other(self, Entry e, Entries entries) except -1
     cdef bint is_harmless(self, dict template, bint in_loop) except -1
     cdef int doubt_all(self) except -1

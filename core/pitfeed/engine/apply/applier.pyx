@@ -3,7 +3,7 @@
 cimport cython
 
 from pitfeed.engine.book.builder cimport BookBuilder
-from pitfeed.engine.decode.entries cimport CHANNEL_RESET, UNKNOWN_TEMPLATE
+from pitfeed.engine.decode.entries cimport CHANNEL_RESET, HEARTBEAT, UNKNOWN_TEMPLATE
 from pitfeed.engine.securities cimport PRICES, find
 from pitfeed.engine.trust cimport UNKNOWN_MESSAGE
 
@@ -20,20 +20,15 @@ cdef class Applier:
     def __cinit__(self, Listings listings not None, Recovery recovery not None, harmless):
         self.updates, self.listings, self.recovery = listings.updates, listings, recovery
         self.harmless, self.named = harmless, set()
-        self.shows_packets = type(self.updates.builder) is not BookBuilder
+        if type(self.updates.builder) is not BookBuilder:
+            self.own_entries = Entries()
 
     cdef int apply(self, Entries entries) except -1:
         cdef Updates updates = self.updates
-        cdef Py_ssize_t i = 0, count = entries.count
-        if self.shows_packets:
-            entries = updates.builder.show(entries)
-            if entries.count != count:
-                updates.out.report_repeat(
-                    "unknown_template", "the book builder did not pass a packet on whole", NULL
-                )
-                self.doubt_all()
-                entries.count = 0
-        updates.tried[0] = updates.tried[1] = NULL
+        cdef Py_ssize_t i = 0
+        if self.own_entries is not None:
+            entries = self.show(entries)
+        updates.stopped_for_rpt_seq = updates.stopped_for_book = NULL
         while True:
             i = updates.apply(entries, i)
             if updates.damaged:
@@ -44,6 +39,21 @@ cdef class Applier:
                 i += 1
             else:
                 return 0
+
+    cdef Entries show(self, Entries entries):
+        """Let a plugin's builder see the packet. Returns what is to be applied."""
+        cdef Entries own = self.own_entries
+        own.clear()
+        own.extend(entries)
+        if self.updates.builder.show(entries):
+            return own
+        if own.count and not (own.count == 1 and own.items[0].kind == HEARTBEAT):
+            self.updates.out.report_repeat(
+                "unknown_template", "the book builder did not pass a packet on", NULL
+            )
+            own.clear()
+            self.doubt_all()
+        return own
 
     cdef int apply_other(self, Entry e, Entries entries) except -1:
         cdef Updates updates = self.updates

@@ -64,6 +64,10 @@ cdef class Listings:
             updates.erase(s, PRICES)
             if takes_updates(s, ORDERS):
                 updates.lose(s, ORDERS)
+        elif replaced and in_stream and updates.conflated and not s.deleted:
+            # The new instrument's snapshot may have come before it.
+            updates.damage(s, PRICES)
+            updates.damage(s, ORDERS)
         elif replaced and in_stream:
             updates.empty(s, PRICES)
             updates.empty(s, ORDERS)
@@ -90,7 +94,8 @@ cdef class Listings:
         """A definition that only a strategy vouches for gives a symbol, and no depth."""
         directory, security_id = self.directory, instrument.security_id
         known = security_id in directory.instruments or security_id in directory.updated
-        if instrument.action != "delete" and not known:
+        cdef Security* s = find(self.updates.securities, security_id)
+        if instrument.action != "delete" and not known and (s == NULL or not s.deleted):
             self.announce(instrument, self.updates.security(security_id))
             directory.note_definition(instrument, "file", 0)
             self.named.add(security_id)

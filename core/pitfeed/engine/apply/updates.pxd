@@ -22,13 +22,15 @@ cdef class Updates:
     cdef Audit audit
     cdef object directory
     cdef list damaged  # SecurityIDs and parts that the strategy has yet to be told of.
-    cdef const Entry* tried[2]  # The entries that last stopped for RptSeq, and for a book.
+    # An entry is tried again after its stop, and must not stop twice for one reason.
+    cdef const Entry* stopped_for_rpt_seq
+    cdef const Entry* stopped_for_book
     cdef int64_t seq  # The last incremental packet applied or given up.
     cdef bint sequenced  # An incremental packet has come.
     cdef bint event_open, overlaid
     cdef bint conflated  # Only the subscribed instruments have updates.
     cdef bint unseen_statistics_lost
-    cdef int64_t contradictions, rpt_seq_breaks, unknown_entries
+    cdef int64_t heartbeats, contradictions, rpt_seq_breaks, unknown_entries
 
     cdef Security* security(self, int32_t security_id) except NULL
     cdef Py_ssize_t apply(self, Entries entries, Py_ssize_t start) except -1

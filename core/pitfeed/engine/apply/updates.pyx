@@ -5,6 +5,7 @@ instrument's books, it stops and returns to its caller.
 """
 
 cimport cython
+from libc.stdint cimport int8_t
 from libc.string cimport memset
 
 from pitfeed.batch.records cimport *
@@ -115,6 +116,7 @@ cdef class Updates:
                 elif e.kind == END_OF_TRADES:
                     self.trades.publish(True)
                 elif e.kind == HEARTBEAT:
+                    self.heartbeats += 1
                     self.end_event()
                 else:
                     return i
@@ -152,12 +154,12 @@ cdef class Updates:
     cdef bint follow_rpt_seq(self, Security* s, const Entry* e) except -1:
         """An entry that does not simply continue a trusted instrument's RptSeq."""
         cdef uint32_t last = rpt_seq_of(s)
-        cdef bint again = self.tried[0] == e
+        cdef bint again = self.stopped_for_rpt_seq == e
         if state_of(s, PRICES) >= AWAITED:
             # No snapshot is sent of a book that has never had an order.
             self.found_empty(s)
         cdef State state = state_of(s, PRICES)
-        if (again or self.tried[1] == e) and last == e.rpt_seq:
+        if (again or self.stopped_for_book == e) and last == e.rpt_seq:
             return False  # It was counted before the stop.
         if self.trust.note_rpt_seq(s, e.rpt_seq):
             return False
@@ -178,7 +180,7 @@ cdef class Updates:
         self.damage(s, PRICES)
         if state <= REBUILT and is_in_sequence(s, ORDERS):
             self.damage(s, ORDERS)
-        self.tried[0] = e
+        self.stopped_for_rpt_seq = e
         return True
 
     cdef bint apply_odd_level(self, Security* s, const Entry* e) except -1:
@@ -207,30 +209,37 @@ cdef class Updates:
             start_draft(&draft, self.builder.read_levels(s))
             deepen(&draft, book, e.level)
             self.builder.write_levels(s, draft.sides)
-        return not self.builder.update_level(s, side, e) and self.refuse(s, PRICES, e)
+        cdef int8_t direction = s.sides[side].direction
+        if s.dirty & CHECK_PRICE_ORDER:  # An overlay may have left it out of order for now.
+            s.sides[side].direction = EITHER_WAY
+        try:
+            fits = self.builder.update_level(s, side, e)
+        finally:
+            s.sides[side].direction = direction
+        return not fits and self.refuse(s, PRICES, e)
 
     cdef bint apply_odd_order(self, Security* s, const Entry* e) except -1:
         if e.type == b"J":
             return self.erase(s, PRICES) | self.empty(s, ORDERS)
         if not is_sound_order(e):
-            self.unknown_entries += self.tried[1] != e
+            self.unknown_entries += self.stopped_for_book != e
             return is_in_sequence(s, ORDERS) and self.refuse(s, ORDERS, e)
         if state_of(s, ORDERS) == UNLISTED:
             self.found_empty(s)
             return apply_order(self, s, e)
-        if (state_of(s, ORDERS) == LOST and s.reported[ORDERS]) or self.tried[1] == e:
+        if (state_of(s, ORDERS) == LOST and s.reported[ORDERS]) or self.stopped_for_book == e:
             return False
         self.damage(s, ORDERS)
-        self.tried[1] = e
+        self.stopped_for_book = e
         return True
 
     cdef bint refuse(self, Security* s, int part, const Entry* e) except -1:
         """The entry does not fit. The strategy may rebuild the book, and it is tried once more."""
-        if self.tried[1] == e:
+        if self.stopped_for_book == e:
             self.lose(s, part)
             return False
         self.contradict(s, part)
-        self.tried[1] = e
+        self.stopped_for_book = e
         return True
 
     cdef int end_event(self) except -1:

@@ -6,12 +6,12 @@ from pitfeed.engine.securities cimport Security
 
 cdef class BookBuilder:
     cdef object engine_counters  # None until it serves an engine.
-    cdef Entries passed  # What a subclass's `apply` has passed on of the packet.
-    cdef bint in_apply  # A subclass's `apply` is running.
+    cdef Entries shown  # While a subclass's `apply` is running.
+    cdef bint passed_on
     cdef bint in_plugin  # A plugin's storage is being called, in the middle of an update.
 
     cdef int serve(self, engine_counters) except -1
-    cdef Entries show(self, Entries entries)
+    cdef bint show(self, Entries entries) except -1
 
     # Each takes an instrument's four sides, or its order table.
     cdef bint update_level(self, Security* s, int side, const Entry* e) except -1

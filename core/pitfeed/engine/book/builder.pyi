@@ -12,9 +12,9 @@ class BookBuilder:
 
     def __init__(self, options: Any = None) -> None: ...
     def apply(self, entries: Entries) -> None:
-        """Pass one packet's entries on to be applied.
+        """Pass one packet's entries on. The engine applies them, as they came, once you return.
 
-        A packet that is not passed on whole makes every book provisional.
+        A packet that is not passed on makes every book provisional.
         """
 
     def counters(self) -> dict[str, int]: ...

@@ -19,9 +19,9 @@ cdef class BookBuilder:
         pass
 
     def apply(self, Entries entries not None):
-        if not self.in_apply:
+        if self.shown is None:
             raise PitfeedError("a book builder applies entries only when its engine brings them")
-        self.passed.extend(entries)
+        self.passed_on |= entries is self.shown
 
     def counters(self):
         return {} if self.engine_counters is None else self.engine_counters()
@@ -29,18 +29,17 @@ cdef class BookBuilder:
     cdef int serve(self, engine_counters) except -1:
         if self.engine_counters is not None:
             raise ValueError("a book builder serves one engine")
-        self.engine_counters, self.passed = engine_counters, Entries()
+        self.engine_counters = engine_counters
         return 0
 
-    cdef Entries show(self, Entries entries):
-        """Let a subclass see a packet. Returns a copy of what it passed on, out of its reach."""
-        self.passed.clear()
-        self.in_apply, entries.sealed = True, False
+    cdef bint show(self, Entries entries) except -1:
+        """Let a subclass see a packet. Returns whether it passed it on."""
+        self.shown, self.passed_on = entries, False
         try:
             (<object>self).apply(entries)
         finally:
-            self.in_apply, entries.sealed = False, True
-        return self.passed
+            self.shown = None
+        return self.passed_on
 
     cdef bint update_level(self, Security* s, int side, const Entry* e) except -1:
         """False, with nothing changed, if the entry does not fit."""

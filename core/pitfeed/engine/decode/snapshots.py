@@ -56,6 +56,10 @@ class LoopPacket(msgspec.Struct, frozen=True):
     items: list[PriceSnapshot | OrderSnapshot | Instrument]
 
 
+class SkippedPacket(LoopPacket, frozen=True):
+    """It holds nothing that recovery can use, but takes its number in the loop."""
+
+
 def limits(fields: Fields) -> Fields:
     return {
         "high": fields["HighLimitPrice"],

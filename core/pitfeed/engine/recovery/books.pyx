@@ -201,5 +201,8 @@ cdef class Books:
                 continue
             if security_id in directory.from_last_week:
                 self.listings.delist(security_id)
-            elif directory.updated.get(security_id, since) < since:
+                continue
+            time = directory.updated.get(security_id, since)
+            if time < since and not self.evidence.missed_definitions.may_be_too_new(time, since):
                 self.listings.define(replace(instrument, action="delete", ts_event=since), "loop")
+                directory.forget(security_id)  # So that a later loop can undo it.

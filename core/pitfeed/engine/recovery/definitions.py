@@ -10,6 +10,8 @@ from pitfeed.engine.recovery.loops import MOST_INSTRUMENTS
 
 # Definitions that share a time are sent together. After this long, there are no more of them.
 _BURST_NS = 5 * 10**9
+# How far the definition loop may be behind the incremental feed.
+LONGEST_LAG_NS = 5 * 10**9
 
 
 class MissedDefinitions:
@@ -71,6 +73,12 @@ class MissedDefinitions:
         if security_id not in self._undefined and len(self._undefined) < MOST_INSTRUMENTS:
             self._undefined.add(security_id)
             self._known_to = None
+
+    def may_be_too_new(self, time: int, loop_started_at: int) -> bool:
+        """Whether a loop may lack a definition only because it lags. A deletion would have moved
+        the announced time past it."""
+        latest = max(self._announced, self._newest_in_loop)
+        return time >= latest and time > loop_started_at - LONGEST_LAG_NS
 
     def hear_definition(self, time: int) -> None:
         self._newest_in_loop = max(self._newest_in_loop, time)

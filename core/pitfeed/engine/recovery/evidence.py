@@ -3,10 +3,10 @@
 from collections import defaultdict, deque
 from typing import Literal, Protocol
 
-from pitfeed.engine.decode.snapshots import LoopPacket, OrderSnapshot, PriceSnapshot
+from pitfeed.engine.decode.snapshots import LoopPacket, OrderSnapshot, PriceSnapshot, SkippedPacket
 from pitfeed.engine.directory import Directory
 from pitfeed.engine.recovery.chunks import Chunks
-from pitfeed.engine.recovery.definitions import MissedDefinitions
+from pitfeed.engine.recovery.definitions import LONGEST_LAG_NS, MissedDefinitions
 from pitfeed.engine.recovery.loops import MOST_INSTRUMENTS, Census, Position, WholeLoop
 from pitfeed.events import Instrument
 from pitfeed.feeds import Feed
@@ -28,16 +28,14 @@ class Incrementals(Protocol):
     def idle_since(self, security_id: int) -> int | None: ...
 
 
-def _identity(item: Item) -> tuple[tuple[type, int], int]:
-    """Which book or definition an item is, and a hash of all in it that bears on trust."""
-    content: tuple[object, ...]
+def _kind_and_hash(item: Item) -> tuple[LoopKind, int]:
+    """The hash is of all in the item that bears on trust."""
     if isinstance(item, PriceSnapshot):
-        content = item.last_seq, item.rpt_seq, *item.levels
-    elif isinstance(item, OrderSnapshot):
-        content = item.last_seq, frozenset(item.orders)
-    else:
-        content = item.action, item.symbol, item.depth, item.implied_depth, item.inverted
-    return (type(item), item.security_id), hash((item.ts_event, content))
+        return "prices", hash((item.ts_event, item.last_seq, item.rpt_seq, *item.levels))
+    if isinstance(item, OrderSnapshot):
+        return "orders", hash((item.ts_event, item.last_seq, frozenset(item.orders)))
+    shape = item.depth, item.implied_depth, item.inverted
+    return "definitions", hash((item.ts_event, item.action, item.symbol, shape))
 
 
 class Evidence:
@@ -47,7 +45,8 @@ class Evidence:
         self.lost: dict[Feed, int] = defaultdict(int)
         self.orders_with_prices = False
         """Order snapshots come on the price snapshot feed, as BrokerTec's best ten do."""
-        self._hashes: dict[tuple[Feed, tuple[type, int]], int] = {}
+        self._hashes: dict[LoopKind, dict[Feed, dict[int, int]]] = {"definitions": {}}
+        """Of each instrument's latest item on each feed."""
         self._times_joined: dict[Feed, int] = {}
         self._loss_seq = self._loss_time = 0
         self.forget(0, 0)
@@ -56,7 +55,7 @@ class Evidence:
         """Packets up to `seq` are lost or void, and so is any pass that began before `sent`."""
         self._loss_seq, self._loss_time = seq, sent
         # A definition does not go out of date as a snapshot does: its own time orders it.
-        self._hashes = {key: it for key, it in self._hashes.items() if key[1][0] is Instrument}
+        self._hashes |= {"prices": {}, "orders": {}}
         self._positions: dict[Feed, Position] = defaultdict(Position)
         self._chunks: dict[Feed, Chunks] = defaultdict(Chunks)
         self._completed: list[tuple[OrderSnapshot, OrderSnapshot]] = []
@@ -66,6 +65,11 @@ class Evidence:
         self._announced_at: deque[tuple[int, int]] = deque(maxlen=16)
         """For the latest passes of the definition loop: its start, and the time announced."""
 
+    def forget_definitions(self) -> None:
+        """The instruments may all be others now."""
+        self._hashes["definitions"] = {}
+        self.missed_definitions.doubt_all()
+
     def note_unknown_message(self, seq: int) -> None:
         self._loss_seq = seq
 
@@ -73,8 +77,11 @@ class Evidence:
         self._not_empty.update(("prices", "orders"))
 
     def has_seen(self, item: Item) -> bool:
-        key, content = _identity(item)
-        return any(self._hashes.get((feed, key)) == content for feed in self._times_joined)
+        kind, content = _kind_and_hash(item)
+        for hashes in self._hashes[kind].values():
+            if hashes.get(item.security_id) == content:
+                return True
+        return False
 
     def completed_by(self, chunk: OrderSnapshot) -> OrderSnapshot | None:
         """The whole snapshot, if this chunk of the latest packet completed one."""
@@ -88,11 +95,12 @@ class Evidence:
         if self._times_joined.get(feed) != times_joined:
             self._times_joined[feed] = times_joined
             self._positions.pop(feed, None)
+            self._chunks.pop(feed, None)
             self._heartbeats_since.pop(feed, None)
         position = self._positions[feed]
         self.lost[feed] += position.follow(packet)
         self._completed = []
-        if not packet.items and feed < Feed.DEFINITION_A:
+        if not packet.items and feed < Feed.DEFINITION_A and not isinstance(packet, SkippedPacket):
             self._hear_heartbeat(packet)
         for item in packet.items:
             if isinstance(item, Instrument):
@@ -107,19 +115,20 @@ class Evidence:
                 self._hear_snapshot("prices", feed, position, item)
 
     def _remember(self, feed: Feed, item: Item) -> None:
-        if len(self._hashes) == 6 * MOST_INSTRUMENTS:
-            self._hashes.clear()
-        key, content = _identity(item)
-        self._hashes[feed, key] = content
+        kind, content = _kind_and_hash(item)
+        hashes = self._hashes[kind].setdefault(feed, {})
+        if len(hashes) > MOST_INSTRUMENTS:
+            hashes.clear()
+        hashes[item.security_id] = content
 
     def _hear_snapshot(
         self, kind: LoopKind, feed: Feed, position: Position, item: PriceSnapshot | OrderSnapshot
     ) -> None:
         self._not_empty.add(kind)
         idle_since = self._incrementals.idle_since(item.security_id)
-        if isinstance(item, PriceSnapshot):
+        if isinstance(item, PriceSnapshot) or item.chunks <= 1:
             self._remember(feed, item)
-        elif whole := self._chunks[feed].add(item, idle_since):
+        elif whole := self._chunks[feed].add(item, idle_since, self.lost[feed]):
             self._remember(feed, whole)
             self._completed.append((item, whole))
         census = self._censuses[kind]
@@ -134,7 +143,8 @@ class Evidence:
             return
         if packet.seq == 1 and item is packet.items[0]:
             self._announced_at.append((packet.sending_time, missed.announced))
-        idle = incrementals.sequenced and item.security_id not in self._directory.defined_since_loss
+        idle = item.ts_event < self._loss_time - LONGEST_LAG_NS
+        idle &= item.security_id not in self._directory.defined_since_loss
         census = self._censuses["definitions"]
         before = census.whole
         total = item.fields.get("TotNumReports")

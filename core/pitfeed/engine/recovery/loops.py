@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from pitfeed.engine.decode.snapshots import LoopPacket
+from pitfeed.engine.decode.snapshots import LoopPacket, SkippedPacket
 from pitfeed.feeds import Feed
 
 MOST_INSTRUMENTS = 1 << 20
@@ -39,7 +39,7 @@ class Position:
     def follow(self, packet: LoopPacket) -> int:
         """Returns how many packets are known to be missing before this one."""
         expected = self._next and packet.seq in (self._next, self._after_heartbeat)
-        if not packet.items:
+        if not packet.items and not isinstance(packet, SkippedPacket):
             # Whether a heartbeat takes a number is not established, so allow for both.
             if expected:
                 self._after_heartbeat = packet.seq + 1
@@ -64,6 +64,17 @@ class _Pass:
     total: int | None
     present: set[int] = field(default_factory=set)
     total_held: bool = True
+
+    def follows(self, first_seen: tuple[int, int], idle_since: int | None) -> bool:
+        """Whether an instrument was in the loop before this pass began."""
+        passes_begun, last_seq = first_seen
+        if passes_begun < self.number and last_seq <= self.last_seq:
+            return True
+        return idle_since is not None and idle_since <= self.last_seq
+
+    def precedes(self, other: "_Pass | None") -> bool:
+        """Whether a pass on the other feed began no earlier."""
+        return other is not None and other.number > self.number and other.last_seq >= self.last_seq
 
 
 class Census:
@@ -100,17 +111,14 @@ class Census:
             own.total_held = False
         if security_id not in self._first_seen and len(self._first_seen) == MOST_INSTRUMENTS:
             return
-        begun, first_seq = self._first_seen.setdefault(security_id, (self._begun, last_seq))
+        first_seen = self._first_seen.setdefault(security_id, (self._begun, last_seq))
         for each in reversed(self._passes):
             flawless = each is own and position.started_at is not None and each.total_held
-            before = begun < each.number and first_seq <= each.last_seq
-            before = before or (idle_since is not None and idle_since <= each.last_seq)
-            after = each.feed == feed or (
-                own is not None and own.number > each.number and own.last_seq >= each.last_seq
-            )
             if flawless:
-                each.last_seq = min(each.last_seq, last_seq)
-            if flawless or (before and after):
+                each.present.add(security_id)
+                if last_seq < each.last_seq:
+                    each.last_seq = last_seq
+            elif each.follows(first_seen, idle_since) and (each.feed == feed or each.precedes(own)):
                 each.present.add(security_id)
             # A pass with a flaw is judged only once it is over, in case it names too many.
             if len(each.present) == each.total and (flawless or each.number < self._begun):

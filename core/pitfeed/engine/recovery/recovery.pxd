@@ -19,6 +19,6 @@ cdef class Recovery:
     cdef int offer(self, loop_packet) except -1
     cdef int release_snapshots(self) except -1
     cdef int start(self, int64_t sent) except -1
-    cdef int lose(self, int64_t sent, bint heartbeat_follows) except -1
+    cdef int lose(self) except -1
     cdef int note_unknown_message(self) except -1
     cdef int reset(self) except -1

@@ -4,11 +4,12 @@ cimport cython
 
 from pitfeed.engine.apply.listings cimport Listings
 from pitfeed.engine.recovery.books cimport Books
+from pitfeed.engine.securities cimport find
 
 from msgspec.structs import replace
 
 from pitfeed.engine.apply.updates import PARTS
-from pitfeed.engine.decode.snapshots import OrderSnapshot
+from pitfeed.engine.decode.snapshots import OrderSnapshot, SkippedPacket
 from pitfeed.engine.recovery.early import EarlySnapshots
 from pitfeed.engine.recovery.evidence import Evidence
 from pitfeed.feeds import Feed
@@ -51,7 +52,9 @@ cdef class Recovery:
             damaged, self.updates.damaged = self.updates.damaged, []
             self.feeds.now, self.clock.rescheduled = self.clock.now, True
             for security_id, part in damaged:
-                self.evidence.missed_definitions.hear_of(security_id)
+                s = find(self.updates.securities, security_id)
+                if s != NULL and not s.deleted:
+                    self.evidence.missed_definitions.hear_of(security_id)
                 self.strategy.on_damage(security_id, PARTS[part])
         return 0
 
@@ -71,7 +74,8 @@ cdef class Recovery:
         if packet.sending_time >= self.valid_from:
             self.evidence.hear(packet, self.feeds._times_joined(packet.feed))
             self.updates.publisher.top_orders_only |= <bint>self.evidence.orders_with_prices
-            self.tell("on_loop_packet", (packet,))
+            if not isinstance(packet, SkippedPacket):
+                self.tell("on_loop_packet", (packet,))
 
     cdef int release_snapshots(self) except -1:
         self.snapshots_waiting = self.early.release(
@@ -86,11 +90,10 @@ cdef class Recovery:
         self.evidence.missed_definitions.seen_from_the_start()
         return 0
 
-    cdef int lose(self, int64_t sent, bint heartbeat_follows) except -1:
-        """The packets up to the current one are lost. The next was sent at `sent`."""
+    cdef int lose(self) except -1:
+        """The packets up to the current one are lost."""
         self.restorer.note_unseen(self.updates.seq)
-        self.restorer.note_sequel(heartbeat_follows)
-        self.evidence.forget(self.updates.seq, sent)
+        self.evidence.forget(self.updates.seq, self.updates.out.stamp.ts_send)
         self.evidence.missed_definitions.lose(self.newest_time)
         if self.feeds.available.isdisjoint((Feed.SNAPSHOT_A, Feed.SNAPSHOT_B)):
             self.evidence.missed_definitions.no_snapshot_will_tell()
@@ -105,6 +108,6 @@ cdef class Recovery:
     cdef int reset(self) except -1:
         self.early.clear()
         self.restorer.note_unseen(-1)
-        self.evidence.forget(self.updates.seq, 0)
+        self.evidence.forget(self.updates.seq, self.updates.out.stamp.ts_send)
         self.evidence.missed_definitions.no_snapshot_will_tell()
         return 0

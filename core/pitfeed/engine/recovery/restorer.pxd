@@ -5,23 +5,16 @@ from pitfeed.engine.recovery.catch_up cimport Candidate
 from pitfeed.engine.recovery.queue cimport Queue
 from pitfeed.engine.securities cimport Security
 
-# What came after the last packet that was lost or not understood.
-cdef enum Sequel:
-    NOTHING_YET, A_HEARTBEAT, A_MESSAGE
-
 
 cdef class Restorer:
     cdef Updates updates
     cdef Queue queue
     cdef int64_t last_unseen  # The last packet that was lost, or held an unknown message.
     cdef int64_t unseen_place  # The first place in the queue after it.
-    cdef Sequel sequel
-    cdef int64_t sequel_sent
-    cdef bint restored_early  # A book rests on that packet, and its sequel has not come.
+    cdef int64_t unseen_sent, heartbeats_before  # When that was found, and the count then.
     cdef int64_t matched, mismatched
 
     cdef void note_unseen(self, int64_t seq) noexcept
-    cdef bint note_sequel(self, bint heartbeat) noexcept
     cdef bint is_doubtful(self, int64_t last_seq) noexcept
     cdef bint reaches(self, int64_t last_seq) noexcept
     cdef bint restore(self, snapshot) except -1

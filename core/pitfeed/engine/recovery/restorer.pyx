@@ -4,7 +4,7 @@ cimport cython
 from libc.string cimport memcmp
 
 from pitfeed.batch.records cimport IMPLIED, OUTRIGHT, Level
-from pitfeed.engine.book.levels cimport Ladder, empty_ladder, is_in_price_order, start_draft
+from pitfeed.engine.book.levels cimport *
 from pitfeed.engine.book.orders cimport OrderSlot, OrderTable, empty_orders, probe
 from pitfeed.engine.decode.entries cimport *
 from pitfeed.engine.recovery.catch_up cimport *
@@ -76,28 +76,24 @@ cdef class Restorer:
 
     cdef void note_unseen(self, int64_t seq) noexcept:
         self.last_unseen, self.unseen_place = seq, self.queue.end
-        self.sequel, self.restored_early = NOTHING_YET, False
-
-    cdef bint note_sequel(self, bint heartbeat) noexcept:
-        """Returns whether a book that was restored meanwhile is now in doubt."""
-        if self.sequel != NOTHING_YET:
-            return False
-        self.sequel = A_HEARTBEAT if heartbeat else A_MESSAGE
-        self.sequel_sent = self.updates.out.stamp.ts_send
-        return self.restored_early and not heartbeat
+        self.unseen_sent = self.updates.out.stamp.ts_send
+        self.heartbeats_before = self.updates.heartbeats
 
     cdef bint is_doubtful(self, int64_t last_seq) noexcept:
         """Whether a snapshot may lack something that the engine did not see.
 
         One that is cut in mid-event holds the book from before that event, and only the packet
-        that it names shows the cut. If that packet is unseen, the book is right while nothing has
-        followed it, and so is one that was sent well after a heartbeat showed the event's end.
+        that it names shows the cut. If that packet is unseen, a quiet spell must show instead that
+        its event was over.
         """
-        if not self.updates.sequenced or last_seq > self.last_unseen:
+        cdef Updates updates = self.updates
+        if not updates.sequenced or last_seq > self.last_unseen:
             return False
-        if last_seq == self.last_unseen and self.sequel == A_HEARTBEAT:
-            return self.updates.out.stamp.ts_send - self.sequel_sent < LONGEST_EVENT
-        return last_seq < self.last_unseen or self.sequel == A_MESSAGE
+        return (
+            last_seq < self.last_unseen
+            or updates.seq - last_seq > updates.heartbeats - self.heartbeats_before
+            or updates.out.stamp.ts_send - self.unseen_sent < LONGEST_EVENT
+        )
 
     cdef bint reaches(self, int64_t last_seq) noexcept:
         return not self.updates.sequenced or (
@@ -125,7 +121,6 @@ cdef class Restorer:
             )
         if not self.replace(s, part, snapshot, places, self.is_doubtful(last_seq)):
             return False
-        self.restored_early |= last_seq == self.last_unseen
         stamp = &updates.out.stamp
         stamp.ts_event = max(stamp.ts_event, snapshot.ts_event)
         if standalone:
@@ -163,7 +158,6 @@ cdef class Restorer:
         if part == PRICES and not is_unseen_in_sequence(updates.trust):
             updates.unseen_statistics_lost = True
         updates.trust.note_unseen(part, DOUBTFUL_SNAPSHOT if doubtful else SNAPSHOT)
-        self.restored_early |= last_seq == self.last_unseen
         return not doubtful
 
     cdef bint replace(
@@ -177,6 +171,7 @@ cdef class Restorer:
         start_draft(&fresh.levels, s.sides)
         for side in range(4):
             empty_ladder(&fresh.levels.sides[side])
+            fresh.levels.sides[side].direction = EITHER_WAY  # The order is checked at the end.
             fresh.depth_known[side // 2] = knows_depth(s, side // 2)
         try:
             if snapshot is not None and part == ORDERS:
@@ -196,6 +191,7 @@ cdef class Restorer:
             if doubtful and is_in_sequence(s, part):
                 return False
             for side in range(4):
+                fresh.levels.sides[side].direction = s.sides[side].direction
                 if not is_in_price_order(&fresh.levels.sides[side]):
                     return False
             same = self.adopt_orders(s, &fresh) if part == ORDERS else self.adopt_prices(s, &fresh)

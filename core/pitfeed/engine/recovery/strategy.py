@@ -79,8 +79,9 @@ class RecoveryStrategy:
     def on_unknown_message(self) -> None:
         """An incremental could not be applied, so every live book has turned provisional.
 
-        It may be called for every packet, so keep it short.
+        It may be called for every packet. By default it is taken as the loss of that packet.
         """
+        self.on_gap(self.books.seq, self.books.seq)
 
     def on_reset(self) -> None:
         """A channel reset or a sequence restart has made every book empty and live."""

@@ -1,3 +1,5 @@
+from libc.stdint cimport int64_t
+
 from pitfeed.engine.apply.updates cimport Updates
 from pitfeed.engine.decode.entries cimport Packet
 from pitfeed.engine.sequence.stream cimport Stream
@@ -8,6 +10,7 @@ cdef class Conflated:
     cdef Updates updates
     cdef bint in_session  # It has been seen from its start.
     cdef bint resync_asked
+    cdef int64_t retry_at, retry_wait  # For fresh snapshots after an unknown message.
 
     cdef int offer(self, Packet packet) except -1
     cdef int notify(self, notice) except -1

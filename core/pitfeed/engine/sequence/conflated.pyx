@@ -2,10 +2,13 @@
 
 cimport cython
 
+from pitfeed.batch.records cimport NULL64
 from pitfeed.engine.securities cimport *
 from pitfeed.engine.trust cimport *
 
 from pitfeed.feeds import Delisted, Interrupted, Resync, SessionStarted, SnapshotsEnded
+
+cdef int64_t MINUTE = 60_000_000_000
 
 
 @cython.final
@@ -37,6 +40,13 @@ cdef class Conflated:
             stream.busy = False
         if stream.applier.damaged and self.in_session:
             self.resync()
+        # With no RptSeq, only a new session proves the books. That loses trades, and is in vain if
+        # such messages keep coming, so the wait doubles each time.
+        if stream.applier.doubted and self.in_session and stream.clock.now >= self.retry_at:
+            self.retry_wait = min(max(MINUTE, 2 * self.retry_wait), 24 * 60 * MINUTE)
+            self.retry_at = stream.clock.now + min(self.retry_wait, NULL64 - stream.clock.now)
+            stream.applier.doubted = False
+            self.resync()
         return updates.publish()
 
     cdef int notify(self, notice) except -1:
@@ -61,7 +71,7 @@ cdef class Conflated:
             if isinstance(notice, SessionStarted):
                 updates.trust.note_all(SUBSCRIBED)
                 self.in_session, self.resync_asked = True, False
-                updates.trades.start_unseen = False
+                updates.trades.start_unseen = self.stream.applier.doubted = False
         else:
             for security_id in notice.security_ids:
                 s = updates.security(security_id)

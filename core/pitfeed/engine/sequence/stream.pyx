@@ -5,11 +5,10 @@ cimport cython
 
 from pitfeed.batch.records cimport NULL64
 from pitfeed.engine.decode.entries cimport HEARTBEAT, LEVEL_ENTRY, OBJECT, ORDER_ENTRY
-from pitfeed.engine.trust cimport RPT_SEQ_REFUSED, UNKNOWN_MESSAGE, is_paused
+from pitfeed.engine.trust cimport RPT_SEQ_REFUSED, is_paused
 from pitfeed.packets cimport REPLAY
 
 from pitfeed.errors import PitfeedError
-from pitfeed.events import Instrument
 from pitfeed.feeds import Feed, Replay
 
 cdef enum:
@@ -73,7 +72,7 @@ cdef class Stream:
                 return False
             self.halfway = True
             self.stamp(packet)
-            if packet.seq != updates.seq + 1 or self.prepare_next or self.applier.doubted:
+            if packet.seq != updates.seq + 1 or self.prepare_next:
                 self.prepare(packet)
             self.out.stamp.seq = updates.seq = packet.seq
             self.clock.last_heard = self.clock.now
@@ -111,7 +110,7 @@ cdef class Stream:
             updates.reset()
             updates.directory.restart()
             self.recovery.reset()
-            self.recovery.evidence.missed_definitions.doubt_all()
+            self.recovery.evidence.forget_definitions()
             self.recovery.valid_from, self.restarted = NULL64, True
             self.recovery.tell("on_reset", ())
             self.pause()  # The empty books are stale until packet 1 is in hand.
@@ -151,20 +150,16 @@ cdef class Stream:
             self.begin(packet)
         elif packet.seq > expected:
             self.lose(expected, packet)
-        else:
-            if self.recovery.restorer.note_sequel(self.holds(HEARTBEAT)):
-                updates.trust.note_all(UNKNOWN_MESSAGE)
-                self.recovery.tell("on_unknown_message", ())
-            if is_paused(updates.trust):
-                updates.trust.pause(False)
-                if updates.seq:
-                    updates.publish()
+        elif is_paused(updates.trust):
+            updates.trust.pause(False)
+            if updates.seq:
+                updates.publish()
         # A replayed packet is still one that neither A nor B delivered.
         if packet.feed == REPLAY:
             self.gaps += not self.in_gap
             self.lost += 1
             self.replayed += 1
-        self.in_gap, self.applier.doubted = packet.feed == REPLAY, False
+        self.in_gap = packet.feed == REPLAY
         if packet.seq == self.replay_last:
             self.out.report("replayed", f"the gap up to packet {packet.seq} is filled", NULL, {})
         self.prepare_next = (
@@ -182,10 +177,7 @@ cdef class Stream:
         cdef bint after_weekend = week_of(packet.sending_time) != self.week
         if after_weekend:
             self.applier.listings.free_deleted()
-        if after_weekend or (
-            in_sequence and isinstance(first, Instrument) and first.action == "add"
-            and first.security_id in self.updates.directory.instruments
-        ):
+        if after_weekend or (in_sequence and self.updates.directory.is_sent_again(first)):
             self.week, self.restarted = week_of(packet.sending_time), False
             self.applier.listings.begin_week()
             self.recovery.evidence.missed_definitions.seen_from_the_start()
@@ -208,7 +200,7 @@ cdef class Stream:
         # Snapshots that came first stood on their own. Now they must line up with the feed.
         updates.lose_packets()
         updates.trust.note_all(RPT_SEQ_REFUSED)
-        recovery.lose(0, self.holds(HEARTBEAT))
+        recovery.lose()
         self.out.report(
             "late_join", f"joined at packet {packet.seq}", NULL, {"first_seq": packet.seq}
         )
@@ -229,10 +221,11 @@ cdef class Stream:
             if week_of(following.sending_time) != self.week:
                 self.week = week_of(following.sending_time)
                 updates.directory.begin_week()
+                self.recovery.evidence.forget_definitions()
         updates.trust.pause(False)
         updates.seq = last
         updates.queue.restart(last)
-        self.recovery.lose(following.sending_time, self.holds(HEARTBEAT))
+        self.recovery.lose()
         which = f"packet {first}" if first == last else f"packets {first} to {last}"
         self.out.report(
             "gap", f"lost {which}, trades included", NULL,
