@@ -38,13 +38,13 @@ demo: build
 FUZZ_SEEDS ?= 200
 fuzz: build
 	mkdir -p build/fuzz
-	tar -c --exclude='*.so' --exclude=__pycache__ core plugins tests setup.py pyproject.toml README.md \
-		| tar -x -C build/fuzz
+	tar -c --exclude='*.so' --exclude=__pycache__ core plugins tests examples setup.py \
+		pyproject.toml README.md | tar -x -C build/fuzz
 	cd build/fuzz && PITFEED_SANITIZE=1 $(CURDIR)/$(BIN)/python setup.py --quiet build_ext --inplace
 	cd build/fuzz && PITFEED_SANITIZE=1 PITFEED_FUZZ_SEEDS=$(FUZZ_SEEDS) \
 		PYTHONPATH=$$(printf '%s:' "$$PWD"/core "$$PWD"/plugins/*) PYTHONMALLOC=malloc \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-		ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16 \
+		ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16:allocator_may_return_null=1 \
 		$(CURDIR)/$(BIN)/python -m pytest -q --capture=sys --durations=5 -k fuzz \
 		$$(grep -rl --include='test_*.py' 'tests.fuzzing import' tests | sort)
 

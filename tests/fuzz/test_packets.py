@@ -39,6 +39,7 @@ def run(datagrams, strategy, feeds=UDP_FEEDS):
         batch = engine.process(packets)
         packets.clear()  # Whatever still points into a packet now points into freed memory.
         msgspec.json.encode(list(batch))
+        assert len(pitfeed.EventBatch.decode(batch.encode())) == len(batch)
         engine.take_requests()
     list(engine.refresh() or ())
     list(engine.finish())

@@ -87,12 +87,13 @@ cdef class Engine:
         return 0
 
     def process(self, Packets packets not None, int64_t now=0):
+        cdef list kept = packets.kept  # It owns the bytes, whatever a stage does to `packets`.
         self.enter()
         try:
             if self.failed or self.stream.halfway:
                 self.distrust()
             self.failed = True
-            self.route(packets)
+            self.route(packets, kept)
             if now > 0:
                 self.advance(now)
             if self.stream.halfway:  # The arbiter has caught the error.
@@ -103,11 +104,10 @@ cdef class Engine:
             self.packet.length = 0  # Its bytes are the transport's again.
         return self.out.take()
 
-    cdef int route(self, Packets packets) except -1:
+    cdef int route(self, Packets packets, list kept) except -1:
         cdef Packet packet = self.packet
         cdef Stream stream = self.stream
         cdef Clock clock = self.clock
-        cdef list kept = packets.kept  # It owns the bytes, whatever a stage does to `packets`.
         cdef Datagram item
         cdef Py_ssize_t i, count = packets.count
         cdef uint32_t seq
