@@ -1,6 +1,7 @@
 """What is lawful but rare, and what an exchange gets wrong, is on the wire as its name says."""
 
 from collections import Counter, defaultdict
+from datetime import UTC, datetime
 from itertools import pairwise
 
 import pytest
@@ -165,7 +166,7 @@ def test_a_missed_definition_shares_its_time_with_one_that_arrives(seed):
     assert len(lost) + len(arrived) == len(simulation.books()) == 11
 
 
-def test_a_new_week_starts_over_two_days_later_with_other_instruments():
+def test_a_new_week_starts_over_on_sunday_with_other_instruments():
     simulation, datagrams = run("new_week")
     weeks, dates = defaultdict(set), defaultdict(set)
     for packet in simulation.truth.packets:
@@ -178,9 +179,12 @@ def test_a_new_week_starts_over_two_days_later_with_other_instruments():
     assert len(weeks[0] - weeks[1]) == len(weeks[1] - weeks[0]) == 2
     assert weeks[1] == set(simulation.books())
     assert weeks[1] == set(members(loops(simulation, datagrams, Feed.DEFINITION_A)[-1]))
-    ((friday, sunday),) = [(a, b) for a, b in pairwise(simulation.truth.packets) if b.seq == 1]
-    assert (sunday.ts_send - friday.ts_send) // (3600 * 10**9) == 48
-    assert dates[1] == {date + 2 for date in dates[0]}
+    first = next(packet for packet in simulation.truth.packets if packet.epoch)
+    assert first.seq == 1
+    assert f"{datetime.fromtimestamp(first.ts_send // 10**9, UTC):%A %H:%M}" == "Sunday 22:00"
+    assert min(dates[1]) > max(dates[0])
+    with pytest.raises(InputError, match="silent until Sunday"):
+        Server(simulation)
 
 
 def test_an_expired_instrument_stays_in_the_snapshot_loop_alone():

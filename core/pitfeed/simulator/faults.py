@@ -32,7 +32,7 @@ _CHANCES = {
     "misplaced_deletes": 0.02,
     "missing_order_deletes": 0.02,
 }
-_AMOUNTS = ("burst_packets", "delay_ns", "lag_b_ns", "clock_step_ns", "weekend_ns")
+_AMOUNTS = ("burst_packets", "delay_ns", "lag_b_ns", "clock_step_ns")
 _SWITCHES = ("flawed_loops", "stable_loops", "high_numbers")
 MOMENTS = {
     "reset": "resets",
@@ -138,8 +138,7 @@ class Faults(msgspec.Struct, frozen=True, kw_only=True):
     """An order within the depth leaves its price level, and its own delete is never sent."""
 
     new_weeks: tuple[int, ...] = ()
-    """A restart after `weekend_ns`, with some instruments absent and some new."""
-    weekend_ns: int = 48 * 3600 * 10**9
+    """Silence until Sunday evening, then a restart with some instruments absent and some new."""
     missed_definitions: tuple[int, ...] = ()
     """Idle instruments are listed with one LastUpdateTime, and A and B lose some of them."""
     depth_changes: tuple[int, ...] = ()
@@ -166,9 +165,8 @@ class Faults(msgspec.Struct, frozen=True, kw_only=True):
                 raise InputError(f"{name} is a chance from 0 to 1, not {getattr(self, name)}")
         if self.burst_packets < 1 or self.delay_ns < 0 or self.lag_b_ns < 0:
             raise InputError("burst_packets must be positive, and a delay cannot be negative")
-        for name in "clock_step_ns", "weekend_ns":
-            if not 0 < getattr(self, name) <= _WEEK_NS:
-                raise InputError(f"{name} must be 1 to {_WEEK_NS:,}, not {getattr(self, name)}")
+        if not 0 < self.clock_step_ns <= _WEEK_NS:
+            raise InputError(f"clock_step_ns must be 1 to {_WEEK_NS:,}, not {self.clock_step_ns}")
         for first, last in self.new_templates:
             if not 1 <= first <= last:
                 raise InputError(f"a new template cannot run from packet {first} to {last}")

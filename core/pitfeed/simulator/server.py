@@ -39,6 +39,8 @@ class Server:
             raise InputError(f"the port must be 1 to {last_port}, not {port}")
         if any(map(steps_clock, simulations)):
             raise InputError("a server cannot step its receiver's clock: write a capture instead")
+        if any(each.scenario.faults.new_weeks for each in simulations):
+            raise InputError("a server would be silent until Sunday: use restart, not new_week")
         self.replay_servers: dict[int, ReplayServer] = {}
         self.gateways: dict[int, Gateway] = {}
         self.gateway_ports: dict[int, int] = {}

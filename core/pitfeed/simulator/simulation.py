@@ -12,12 +12,19 @@ from pitfeed.simulator.faults import INCREMENTALS, MOMENTS
 from pitfeed.simulator.incrementals import Incrementals
 from pitfeed.simulator.loops import Loop
 from pitfeed.simulator.network import Network
-from pitfeed.simulator.scenario import Scenario
+from pitfeed.simulator.scenario import DAY_NS, Scenario
 from pitfeed.simulator.truth import Datagram, ExchangeEvent, TrueBook, Truth
 
 RESTART_PAUSE_NS = 2 * 10**9
 _LISTED_TOGETHER = 5
 _END_OF_TIME = 2**63
+
+
+def _next_sunday_evening(now: int) -> int:
+    """22:00 UTC on the first Sunday that is two days away or more."""
+    day = now // DAY_NS + 2
+    day += (3 - day) % 7  # Day 3 was a Sunday.
+    return day * DAY_NS + 22 * 3600 * 10**9
 
 
 class Simulation:
@@ -166,7 +173,7 @@ class Simulation:
             incrementals.renumber()
             yield from self._send_all(market.restart())
         elif kind == "new_week":
-            market.now += self.scenario.faults.weekend_ns
+            market.now = _next_sunday_evening(market.now)
             incrementals.renumber()
             yield from self._send_all(market.new_week())
         else:
