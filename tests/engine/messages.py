@@ -1,5 +1,7 @@
 """Hand-made messages. Prices are whole numbers here, and `P` times that in events."""
 
+import struct
+
 from pitfeed.sbe import Schemas, encode_message
 
 P = 10**9
@@ -163,4 +165,5 @@ def order_snapshot(security_id, last_seq, *orders, chunk=1, chunks=1, total=1, t
 
 
 HEARTBEAT = message(12)
+UNKNOWN = struct.pack("<5H", 10, 0, 99, 1, 14)
 RESET = message(4, TransactTime=1, MatchEventIndicator=END, NoMDEntries=[{"ApplID": 310}])

@@ -24,6 +24,7 @@ from tests.engine.messages import (
     level,
     order,
     order_book,
+    order_snapshot,
     refresh,
     resting,
     snapshot,
@@ -95,7 +96,7 @@ def test_a_rebuilt_side_is_checked_across_its_unknown_levels():
     channel.send_after_gap(book(level(1, CHANGE, BID, 1, 30, 2, rpt=7)))
     channel.send(book(level(1, CHANGE, BID, 4, 31, 2, rpt=8)))
     assert channel.count("contradictions") == 1
-    assert channel.bids(1) == [None, None, None, (31, 2), None]
+    assert channel.bids(1) == [None] * 5
 
 
 def test_levels_out_of_order_do_not_turn_live_with_their_definition():
@@ -122,6 +123,12 @@ def test_an_order_that_is_not_where_it_was(entry):
     channel.send(order_book(order(1, NEW, BID, 7, 30, 1)))
     channel.send(order_book(entry))
     assert (channel.order_states[1], channel.count("contradictions")) == ("stale", 1)
+
+
+def test_a_rebuild_does_not_start_from_the_entry_that_was_refused():
+    channel = holding(30, 20, strategy=NaturalRefresh)
+    channel.send(book(level(1, NEW, BID, 1, 10, 1)))
+    assert (channel.state(1), set(channel.bids(1))) == ("provisional", {None})
 
 
 class TestAudit:
@@ -154,6 +161,14 @@ class TestAudit:
         assert {event.state for event in events if event.type == "order"} == {"stale"}
         assert channel.health("mismatch")[0].detail.endswith(place)
         assert (channel.state(1), channel.count("orders_mismatched")) == ("live", 1)
+
+    def test_orders_are_held_against_the_levels_when_they_catch_up_from_a_snapshot(self):
+        strategy = InstrumentSequencing(InstrumentSequencing.Options(audit=True))
+        channel = Channel.defining(1, strategy=strategy)
+        channel.send(book(level(1, NEW, BID, 1, 30, 1), orders=[attached(1, NEW, 7, 1)]))
+        channel.send(book(level(1, DELETE, BID, 1, 30, 1)))
+        channel.loop(Feed.ORDER_SNAPSHOT_A, order_snapshot(1, 2, resting(BID, 7, 30, 1)))
+        assert (channel.order_states[1], channel.count("orders_mismatched")) == ("stale", 2)
 
     def test_it_is_off_unless_asked_for(self):
         channel = holding(30)

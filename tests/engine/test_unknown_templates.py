@@ -1,7 +1,6 @@
 """A message that cannot be applied may have changed any book."""
 
 import json
-import struct
 
 import pytest
 
@@ -18,6 +17,7 @@ from tests.engine.messages import (
     HEARTBEAT,
     MORE,
     NEW,
+    UNKNOWN,
     attached,
     book,
     definition,
@@ -27,7 +27,6 @@ from tests.engine.messages import (
     snapshot,
 )
 
-UNKNOWN = struct.pack("<5H", 10, 0, 99, 1, 14)
 PRICES, ORDERS = Feed.SNAPSHOT_A, Feed.ORDER_SNAPSHOT_A
 
 

@@ -133,7 +133,8 @@ cdef class Updates:
                 if self.follow_rpt_seq(s, e):
                     return i
             if e.kind == LEVEL_ENTRY:
-                if apply_level(self, s, e):
+                # One that was refused may be the one at fault, so no rebuild starts from it.
+                if e != self.stopped_for_book and apply_level(self, s, e):
                     return i
             elif e.kind == ORDER_ENTRY:
                 if apply_order(self, s, e):
@@ -234,7 +235,7 @@ cdef class Updates:
         return True
 
     cdef bint refuse(self, Security* s, int part, const Entry* e) except -1:
-        """The entry does not fit. The strategy may rebuild the book, and it is tried once more."""
+        """The entry does not fit. The strategy may rebuild the book, and an order is retried."""
         if self.stopped_for_book == e:
             self.lose(s, part)
             return False

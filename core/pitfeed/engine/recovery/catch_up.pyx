@@ -120,7 +120,13 @@ cdef bint catch_up(
     cdef const Entry* e
     cdef uint32_t included = fresh.rpt_seq
     cdef OrderSlot before
-    for place in places:
+    cdef Py_ssize_t i, start = 0
+    # What came before a deletion is void, and need not fit.
+    for i in range(len(places)):
+        e = &queued_at(queue, places[i]).entry
+        if e.kind == REDEFINED and e.action == DELETE:
+            start = i
+    for place in places[start:]:
         e = &queued_at(queue, place).entry
         if e.kind == REDEFINED:
             if e.action == DELETE:

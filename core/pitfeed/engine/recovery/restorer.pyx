@@ -152,7 +152,9 @@ cdef class Restorer:
             if not is_unproven(s, part) or s.security_id in loop.present or s.security_id in spared:
                 continue
             s.statistics_lost |= part == PRICES
-            if self.replace(s, part, None, queued_after(queue, s, queue.floor), doubtful):
+            # A deleted instrument has left the loop, so its earlier entries did not start empty.
+            places = queued_after(queue, s, last_seq if s.deleted else queue.floor)
+            if self.replace(s, part, None, places, doubtful):
                 s.snapshot_seq[part], s.snapshot_time[part] = last_seq, updates.out.stamp.ts_event
         # An empty book may still have missed its limits or settlement.
         if part == PRICES and not is_unseen_in_sequence(updates.trust):
@@ -212,6 +214,11 @@ cdef class Restorer:
                 "exchange's snapshot, which replaces it",
                 s,
             )
+        # The queued entries were never audited. In mid-event, the event's end sees to it.
+        if updates.audit is not None and updates.sequenced and not updates.event_open:
+            if not updates.audit.passes(s):
+                updates.damage(s, ORDERS)
+                return part == PRICES
         return True
 
     cdef bint adopt_prices(self, Security* s, Candidate* fresh) except -1:
