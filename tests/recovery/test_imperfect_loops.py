@@ -93,6 +93,15 @@ def test_nor_does_one_that_had_left_before_the_loop_began():
     assert not is_live(channel, 2)
 
 
+def test_nor_does_one_that_joins_as_another_leaves_with_nothing_lost():
+    """Instrument 1 expires once it is sent, and 4 gets its first order. 2 is still to come."""
+    channel = joined_late(1, 2, 4)
+    channel.loop(PRICES, snapshot(1, channel.seq, total=2), seq=1)
+    channel.send(book(level(4, NEW, BID, 1, 30, 1, rpt=1)))
+    channel.loop(PRICES, snapshot(4, channel.seq, [(30, 1)], rpt=1, total=2))
+    assert not is_live(channel, 2)
+
+
 def test_loops_from_before_a_gap_do_not_count():
     channel = joined_late(1, 2, 3, IDLE)
     send_loop(channel, [1, 2, 3], lost=[2])

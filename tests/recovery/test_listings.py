@@ -5,7 +5,18 @@ import pytest
 from pitfeed import Delisted, Feed, SessionStarted, SnapshotsEnded
 from pitfeed_recovery import NaturalRefresh
 from tests.engine.channel import Channel
-from tests.engine.messages import BID, HEARTBEAT, NEW, RESET, book, definition, level, snapshot
+from tests.engine.messages import (
+    BID,
+    DELETE,
+    HEARTBEAT,
+    NEW,
+    RESET,
+    UNKNOWN,
+    book,
+    definition,
+    level,
+    snapshot,
+)
 
 PRICES, DEFINITIONS = Feed.SNAPSHOT_A, Feed.DEFINITION_A
 WEEK_MS = 7 * 86_400_000
@@ -54,6 +65,13 @@ class TestNoInstrumentIsDeletedBecause:
         channel.loop(DEFINITIONS, definition(4, time=channel.now, TotNumReports=4), seq=1)
         assert listed(channel) == {1, 2, 3, 4}
 
+    def test_another_joined_as_one_left_and_the_total_held(self):
+        channel = Channel.defining(1, 2)
+        self.after_a_gap(channel, announced=2)
+        channel.loop(DEFINITIONS, definition(1, TotNumReports=2))
+        channel.loop(DEFINITIONS, definition(3, time=channel.now, TotNumReports=2))
+        assert listed(channel) == {1, 2, 3}
+
     def test_the_loop_lags(self):
         channel = Channel.defining(1)
         time = channel.now
@@ -70,6 +88,19 @@ class TestNoInstrumentIsDeletedBecause:
         channel.loop(PRICES, snapshot(2, channel.seq, total=9))
         channel.loop(DEFINITIONS, *(definition(each, TotNumReports=2) for each in (1, 2)), seq=1)
         assert listed(channel) == {1, 2}
+
+
+@pytest.mark.parametrize("successor", [(), (definition(2, "NEXT", time=3),)])
+def test_recovery_ends_though_an_instrument_is_emptied_and_deleted_during_it(successor):
+    channel = Channel.defining(1, 2)
+    channel.send(first_order(2))
+    channel.send_after_gap(HEARTBEAT)
+    channel.send(book(level(2, DELETE, BID, 1, 30, 1, rpt=3)))
+    channel.send(definition(2, action="D", time=2), *successor)
+    channel.send(UNKNOWN)
+    channel.send(first_order(1))
+    channel.loop(PRICES, snapshot(1, channel.seq, [(30, 1)], rpt=1))
+    assert (channel.state(2), PRICES in channel.joined) == ("live", False)
 
 
 class TestANewWeek:
@@ -113,6 +144,14 @@ class TestANewWeek:
         channel.loop(PRICES, snapshot(3, channel.seq, [(30, 1)], rpt=1, LastUpdateTime=5))
         self.check_gone(channel)
         assert DEFINITIONS not in channel.joined
+
+    def test_leaves_out_one_that_was_never_defined_too(self, channel):
+        channel.send(first_order(4))
+        self.restart(channel, first_order(3), seq=1)
+        channel.send(HEARTBEAT)
+        channel.loop(DEFINITIONS, *(definition(n, time=5, TotNumReports=2) for n in (1, 3)))
+        channel.loop(PRICES, snapshot(3, channel.seq, [(30, 1)], rpt=1, LastUpdateTime=5))
+        assert channel.state(4) == "stale"
 
     def test_may_list_an_instrument_again_that_seemed_gone(self, channel):
         self.restart(channel, definition(1, time=5))

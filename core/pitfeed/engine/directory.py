@@ -1,5 +1,6 @@
 """A channel's definitions and trading statuses."""
 
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 from pitfeed.engine.decode.notices import STATUSES
@@ -71,8 +72,8 @@ class Directory:
         self._statuses.pop(security_id, None)
         self.from_last_week.discard(security_id)
 
-    def begin_week(self) -> None:
-        self.from_last_week = set(self.instruments)
+    def begin_week(self, seen: Iterable[int]) -> None:
+        self.from_last_week = set(seen)
         self.updated = {key: time for key, time in self.updated.items() if key in self.instruments}
         self.defined_since_loss.clear()
 

@@ -14,6 +14,7 @@ cdef class Listings:
     cdef int name(self, instrument) except -1
     cdef int announce(self, instrument, Security* s) except -1
     cdef bint shape(self, Security* s, instrument) except -1
+    cdef int await_definitions(self) except -1
     cdef int begin_week(self) except -1
     cdef int free_deleted(self) except -1
     cdef int end_week_list(self) except -1

@@ -139,6 +139,15 @@ cdef class Listings:
         s.inverted, s.totals_kept = inverted, False
         return exact
 
+    cdef int await_definitions(self) except -1:
+        """Every instrument seen so far, defined or not, is gone unless this week defines it."""
+        cdef Securities securities = self.updates.securities
+        self.directory.begin_week([
+            securities.all[i].security_id for i in range(securities.count)
+            if not securities.all[i].deleted
+        ])
+        return 0
+
     cdef int begin_week(self) except -1:
         """The exchange defines every instrument again. The books must have just been emptied."""
         cdef Updates updates = self.updates
@@ -148,7 +157,7 @@ cdef class Listings:
             if not s.deleted:
                 updates.trust.note(s, PRICES, NEW_WEEK)
                 updates.trust.note(s, ORDERS, NEW_WEEK)
-        self.directory.begin_week()
+        self.await_definitions()
         self.week_list_open = True
         return 0
 

@@ -193,7 +193,7 @@ cdef class Books:
         if loop is None:
             return
         since = min(since, loop.started_at)
-        for security_id, instrument in list(directory.instruments.items()):
+        for security_id in sorted(directory.instruments.keys() | directory.from_last_week):
             # The loop may lag the incremental feed, and not list the newest yet.
             if security_id in loop.present or security_id in directory.defined_since_loss:
                 continue
@@ -204,5 +204,6 @@ cdef class Books:
                 continue
             time = directory.updated.get(security_id, since)
             if time < since and not self.evidence.missed_definitions.may_be_too_new(time, since):
+                instrument = directory.instruments[security_id]
                 self.listings.define(replace(instrument, action="delete", ts_event=since), "loop")
                 directory.forget(security_id)  # So that a later loop can undo it.

@@ -6,12 +6,10 @@ hundreds share a time, and the loss may have come among them.
 """
 
 from pitfeed.engine.directory import Directory
-from pitfeed.engine.recovery.loops import MOST_INSTRUMENTS
+from pitfeed.engine.recovery.loops import LONGEST_LAG_NS, MOST_INSTRUMENTS
 
 # Definitions that share a time are sent together. After this long, there are no more of them.
 _BURST_NS = 5 * 10**9
-# How far the definition loop may be behind the incremental feed.
-LONGEST_LAG_NS = 5 * 10**9
 
 
 class MissedDefinitions:

@@ -6,7 +6,7 @@ from typing import Literal, Protocol
 from pitfeed.engine.decode.snapshots import LoopPacket, OrderSnapshot, PriceSnapshot, SkippedPacket
 from pitfeed.engine.directory import Directory
 from pitfeed.engine.recovery.chunks import Chunks
-from pitfeed.engine.recovery.definitions import LONGEST_LAG_NS, MissedDefinitions
+from pitfeed.engine.recovery.definitions import MissedDefinitions
 from pitfeed.engine.recovery.loops import MOST_INSTRUMENTS, Census, Position, WholeLoop
 from pitfeed.events import Instrument
 from pitfeed.feeds import Feed
@@ -132,7 +132,16 @@ class Evidence:
             self._remember(feed, whole)
             self._completed.append((item, whole))
         census = self._censuses[kind]
-        census.count(feed, position, item.security_id, item.total, item.last_seq, idle_since)
+        alone = not self._incrementals.sequenced
+        census.count(
+            feed,
+            position,
+            item.security_id,
+            item.total,
+            item.last_seq,
+            idle_since=idle_since,
+            alone=alone,
+        )
 
     def _hear_definition(self, packet: LoopPacket, position: Position, item: Instrument) -> None:
         self._remember(packet.feed, item)
@@ -143,13 +152,17 @@ class Evidence:
             return
         if packet.seq == 1 and item is packet.items[0]:
             self._announced_at.append((packet.sending_time, missed.announced))
-        idle = item.ts_event < self._loss_time - LONGEST_LAG_NS
-        idle &= item.security_id not in self._directory.defined_since_loss
         census = self._censuses["definitions"]
         before = census.whole
         total = item.fields.get("TotNumReports")
-        idle_since = self._loss_seq if idle else None
-        census.count(packet.feed, position, item.security_id, total, incrementals.seq, idle_since)
+        census.count(
+            packet.feed,
+            position,
+            item.security_id,
+            total,
+            incrementals.seq,
+            defined_at=item.ts_event,
+        )
         if census.whole is not None and census.whole is not before:
             announced = dict(self._announced_at).get(census.whole.started_at, 0)
             missed.hear_whole_loop(announced, incrementals.sequenced)

@@ -4,6 +4,9 @@ A loop says how many instruments it holds. A pass that is heard from packet 1 wi
 names them all. If packets are lost, other passes fill the holes, but only with instruments that
 must have been in that pass: those that were in the loop before it began, and still are after. Any
 other might be a newcomer, and would take the place of one that was lost.
+
+Even with nothing lost, one may leave as another joins, and the total holds. So a pass that may
+hold a newcomer counts only when the next begins, and if it has not named too many.
 """
 
 from collections import deque
@@ -16,6 +19,8 @@ from pitfeed.feeds import Feed
 
 MOST_INSTRUMENTS = 1 << 20
 _MOST_PASSES = 8
+# How far the definition loop may be behind the incremental feed.
+LONGEST_LAG_NS = 5 * 10**9
 
 
 class WholeLoop(msgspec.Struct, frozen=True):
@@ -63,14 +68,9 @@ class _Pass:
     last_seq: int
     total: int | None
     present: set[int] = field(default_factory=set)
-    total_held: bool = True
-
-    def follows(self, first_seen: tuple[int, int], idle_since: int | None) -> bool:
-        """Whether an instrument was in the loop before this pass began."""
-        passes_begun, last_seq = first_seen
-        if passes_begun < self.number and last_seq <= self.last_seq:
-            return True
-        return idle_since is not None and idle_since <= self.last_seq
+    possible_newcomers: set[int] = field(default_factory=set)
+    flawless: bool = True
+    """So far nothing is lost, and the total has held."""
 
     def precedes(self, other: "_Pass | None") -> bool:
         """Whether a pass on the other feed began no earlier."""
@@ -85,7 +85,7 @@ class Census:
         self._passes: deque[_Pass] = deque(maxlen=_MOST_PASSES)
         self._latest: dict[Feed, _Pass] = {}
         self._begun = 0
-        self._first_seen: dict[int, tuple[int, int]] = {}
+        self._first_seen: dict[tuple[Feed, int], tuple[int, int]] = {}
         """How many passes had begun by then, and the incremental packet reached."""
 
     def count(
@@ -95,34 +95,61 @@ class Census:
         security_id: int,
         total: int | None,
         last_seq: int,
-        idle_since: int | None,
+        *,
+        idle_since: int | None = None,
+        defined_at: int | None = None,
+        alone: bool = False,
     ) -> None:
-        """`idle_since` is a packet after which the instrument cannot have joined the loop."""
+        """An instrument cannot have joined the loop after packet `idle_since`, nor after the time
+        `defined_at`. With `alone` there is no incremental feed, so nobody is seen to join."""
         own = self._latest.get(feed)
         if position.started_at is not None and (
             own is None or own.started_at != position.started_at
         ):
+            if own is not None and own.flawless and own.possible_newcomers:
+                self._judge(own, own.present | own.possible_newcomers)
             self._begun += 1
             own = self._latest[feed] = _Pass(
                 self._begun, feed, position.started_at, last_seq, total
             )
             self._passes.append(own)
-        if own is not None and total != own.total:
-            own.total_held = False
-        if security_id not in self._first_seen and len(self._first_seen) == MOST_INSTRUMENTS:
+        if own is not None and (total != own.total or position.started_at is None):
+            own.flawless = False
+        if len(self._first_seen) < 2 * MOST_INSTRUMENTS:
+            self._first_seen.setdefault((feed, security_id), (self._begun, last_seq))
+        elif (feed, security_id) not in self._first_seen:
             return
-        first_seen = self._first_seen.setdefault(security_id, (self._begun, last_seq))
         for each in reversed(self._passes):
-            flawless = each is own and position.started_at is not None and each.total_held
+            flawless = each is own and each.flawless
+            if defined_at is None:
+                before = idle_since is not None and idle_since <= each.last_seq
+                before = before or any(
+                    self._seen_before(each, side, security_id) for side in (feed, Feed(feed ^ 1))
+                )
+                before = before or (flawless and (alone or last_seq <= each.last_seq))
+            else:
+                # A definition names no packet, so the other feed's cannot be put in order.
+                before = defined_at < each.started_at - LONGEST_LAG_NS
+                before = before or self._seen_before(each, each.feed, security_id)
             if flawless:
+                each.last_seq = min(each.last_seq, last_seq)
+            if before and (each.feed == feed or each.precedes(own)):
                 each.present.add(security_id)
-                if last_seq < each.last_seq:
-                    each.last_seq = last_seq
-            elif each.follows(first_seen, idle_since) and (each.feed == feed or each.precedes(own)):
-                each.present.add(security_id)
+            elif flawless:
+                each.possible_newcomers.add(security_id)
             # A pass with a flaw is judged only once it is over, in case it names too many.
-            if len(each.present) == each.total and (flawless or each.number < self._begun):
-                self.whole = WholeLoop(frozenset(each.present), each.last_seq, each.started_at)
-                while self._passes and self._passes[0].number <= each.number:
-                    self._passes.popleft().present.clear()
+            if (flawless or each.number < self._begun) and self._judge(each, each.present):
                 return
+
+    def _seen_before(self, one: _Pass, feed: Feed, security_id: int) -> bool:
+        begun, last_seq = self._first_seen.get((feed, security_id), (one.number, 0))
+        return begun < one.number and last_seq <= one.last_seq
+
+    def _judge(self, one: _Pass, present: set[int]) -> bool:
+        if len(present) != one.total:
+            return False
+        self.whole = WholeLoop(frozenset(present), one.last_seq, one.started_at)
+        while self._passes and self._passes[0].number <= one.number:
+            done = self._passes.popleft()
+            done.present, done.possible_newcomers = set(), set()
+        return True

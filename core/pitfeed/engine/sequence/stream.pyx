@@ -220,7 +220,7 @@ cdef class Stream:
             updates.trust.note_all(RPT_SEQ_REFUSED)
             if week_of(following.sending_time) != self.week:
                 self.week = week_of(following.sending_time)
-                updates.directory.begin_week()
+                self.applier.listings.await_definitions()
                 self.recovery.evidence.forget_definitions()
         updates.trust.pause(False)
         updates.seq = last
