@@ -30,6 +30,7 @@ check-install: build
 
 simulation: build
 	$(BIN)/python -m tests.simulation --seeds 10000
+	$(BIN)/python -m tests.simulation --seeds 500 --plain-books
 
 demo: build
 	$(BIN)/python examples/demo.py

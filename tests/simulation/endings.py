@@ -1,4 +1,4 @@
-"""The checks made once the faults have stopped and three loops have passed."""
+"""The checks made once the faults have stopped and the loops have come round a few times."""
 
 from collections import Counter, defaultdict
 
@@ -6,18 +6,40 @@ import pitfeed
 from tests.simulation.oracle import EMPTY
 
 
-def check_recovered(oracle, engine, joined):
+def check_recovered(oracle, joined):
     for security_id, listing in oracle.listings.items():
         book = oracle.books.get((security_id, "outright"))
         assert book or listing.book() == EMPTY, f"{security_id} was never published"
-    states = {key: book.state for key, book in oracle.books.items()} | oracle.order_states
-    waiting = {key: state for key, state in states.items() if state != "live"}
-    assert not waiting, f"not live after three loops: {waiting}"
+    states = [(key[0], key[1], book.state) for key, book in oracle.books.items()]
+    states += [(key, "orders", state) for key, state in oracle.order_states.items()]
+    waiting = [each for each in states if each[0] in oracle.current and each[2] != "live"]
+    assert not waiting, f"not live at the end: {waiting}"
+    lingering = [each for each in states if each[0] in oracle.absent and each[2] != "stale"]
+    assert not lingering, f"absent from the new week, and not stale: {lingering}"
     assert not joined, f"still on {joined}"
 
 
+def check_instruments(oracle):
+    known = {}
+    for event in oracle.events:
+        if isinstance(event, pitfeed.Instrument):
+            known[event.security_id] = event.symbol, event.depth
+            if event.action == "delete":
+                del known[event.security_id]
+    listed = {key: (each.symbol, each.depth) for key, each in oracle.current.items()}
+    assert known == listed, f"the instruments differ in {known.items() ^ listed.items()}"
+
+
+def check_no_false_alarm(counters, truth):
+    """A feed that is whole and right never contradicts a book."""
+    sound = not any(packet.lost or packet.unknown for packet in truth.packets)
+    if sound and not counters["gaps"] and not any(event.mistakes for event in truth.events):
+        alarms = "contradictions", "rpt_seq_breaks", "snapshots_mismatched"
+        assert not {name for name in alarms if counters[name]}
+
+
 def check_trades(oracle, truth):
-    """Each trade comes once, or a health event names its packet."""
+    """Each trade comes once, or a health event names its packet or an unknown template."""
     sent = {(trade.security_id, trade.trade_id, trade.action): trade for trade in truth.trades}
     seen = Counter()
     for event in oracle.events:
@@ -43,6 +65,8 @@ def check_trades(oracle, truth):
             elif event.kind == "late_join":
                 excused.append((epoch, 0, event.first_seq - 1))
     restarts = sum(last == 2**32 for _, _, last in excused)
+    if any(event.type == "health" and event.kind == "unknown_template" for event in oracle.events):
+        excused += [(each.epoch, each.seq, each.seq) for each in truth.packets if each.unknown]
     if restarts == truth.packets[-1].epoch:
         for key, true in sent.items():
             assert key in seen or any(first <= true.seq <= last for _, first, last in excused), (
@@ -71,14 +95,14 @@ def check_values(oracle):
         security_id
         for security_id, (moments, books) in oracle.history.items()
         for moment, book in zip(moments, books, strict=True)
-        if book != EMPTY and moment[2] < oracle.last_loss
+        if book != EMPTY and oracle.listed_at(security_id) < moment[2] < oracle.last_loss
     }
     for security_id, listing in oracle.listings.items():
         if security_id in in_loops and listing.action != "delete":
             assert statuses.get(security_id) == listing.status, f"the status of {security_id}"
-            assert limits.get(security_id, (None,) * 3) == listing.limits, (
-                f"the limits of {security_id}"
-            )
+            # With none of its own, it may show those of its SecurityID's last owner.
+            if any(listing.limits):
+                assert limits.get(security_id) == listing.limits, f"the limits of {security_id}"
             for kind, value in listing.statistics.items():
                 assert statistics[security_id].get(kind) == value, (
                     f"{kind} of {security_id} {value} {statistics[security_id].get(kind)}"

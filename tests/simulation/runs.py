@@ -1,69 +1,42 @@
 """Runs the production engine over one seeded simulation."""
 
-from random import Random
+import runpy
+from functools import cache
+from pathlib import Path
 
 import pitfeed
-from pitfeed.sbe import Schemas, decode_packet
-from pitfeed.simulator import Faults, Simulation
 from pitfeed_recovery import pitfeed_recovery_strategies
-from tests.simulation.endings import check_recovered, check_trades, check_values
+from tests.simulation.endings import (
+    check_instruments,
+    check_no_false_alarm,
+    check_recovered,
+    check_trades,
+    check_values,
+)
+from tests.simulation.mixes import audits, decoder_for, simulation_for
 from tests.simulation.oracle import Oracle
 
 STRATEGIES = pitfeed_recovery_strategies()
-PROFILES = ("futures", "brokertec", "ebs")
-PACKETS = 200
 
 
-def simulation_for(seed, profile):
-    rng = Random(seed)
-    return Simulation(
-        seed=seed,
-        profile=profile,
-        packets=PACKETS,
-        instruments=rng.choice((2, 4, 6)),
-        faults=Faults.random(seed, PACKETS),
-        join_at=rng.choice((1, 1, rng.randint(2, PACKETS))),
-        truth=True,
-    )
+@cache
+def plain_books():
+    """The example book builder's class."""
+    path = Path(__file__).parents[2] / "examples/plugins/book_builder/plain_books.py"
+    return runpy.run_path(str(path))["PlainBooks"]
 
 
-def provable(simulation):
-    """The datagrams, less each snapshot cut in mid-event whose packet 369 comes too late or never.
-
-    Nothing on the wire tells such a snapshot from a sound one: see docs/recovery.md.
-    """
-    datagrams = list(simulation)
-    truth = simulation.truth
-    sent = {(packet.epoch, packet.seq): packet for packet in truth.packets}
-    arrival = {}
-    for feed, payload, ts_recv in datagrams:
-        if feed <= pitfeed.Feed.INCREMENTAL_B:
-            arrival.setdefault(payload, ts_recv)
-    marks = set()
-    for cut in truth.cut_snapshots:
-        this, following = (
-            arrival.get(sent[cut.epoch, seq].payload) for seq in (cut.last_seq, cut.last_seq + 1)
-        )
-        if following and (this is None or this > following + 4_000_000):
-            marks.add((cut.feed, cut.last_seq))
-    return [
-        datagram
-        for datagram in datagrams
-        if not any(
-            datagram.feed == feed and seq in tags_369(datagram.payload) for feed, seq in marks
-        )
-    ]
-
-
-def tags_369(payload):
-    messages = decode_packet(Schemas.builtin(), payload).messages
-    return [message.fields.get("LastMsgSeqNumProcessed") for message in messages]
-
-
-def run(simulation, datagrams, strategy):
+def run(simulation, datagrams, strategy_class, builder_class=pitfeed.BookBuilder):
     """Returns the oracle, having raised AssertionError at the first thing wrong."""
     oracle = Oracle(simulation, simulation.truth)
-    engine = pitfeed.Engine(simulation.config.id, simulation.feeds, strategy)
+    strategy = strategy_class(strategy_class.Options(audit=audits(simulation)))
+    engine = pitfeed.Engine(
+        simulation.config.id,
+        simulation.feeds,
+        strategy,
+        decoder=decoder_for(simulation),
+        book_builder=builder_class(),
+    )
     packets, joined, seq = pitfeed.Packets(), set(), 0
     for datagram in datagrams:
         packets.clear()
@@ -78,25 +51,30 @@ def run(simulation, datagrams, strategy):
     counters = engine.counters()
     accounted = "packets duplicates late malformed snapshot_packets definition_packets unwanted"
     assert sum(counters[name] for name in accounted.split()) == len(datagrams)
-    check_recovered(oracle, engine, joined)
+    if audits(simulation):
+        joined -= set(range(pitfeed.Feed.SNAPSHOT_A, pitfeed.Feed.DEFINITION_A))
+    check_recovered(oracle, joined)
+    check_instruments(oracle)
     check_trades(oracle, simulation.truth)
     check_values(oracle)
+    check_no_false_alarm(counters, simulation.truth)
     return oracle
 
 
-def run_seed(seed, strategies=STRATEGIES):
+def run_seed(seed, builder_class=pitfeed.BookBuilder, faults=None):
     """Runs each strategy on the seed's traffic. Returns how many live books were checked."""
-    profile = PROFILES[seed % len(PROFILES)]
-    simulation = simulation_for(seed, profile)
-    datagrams = provable(simulation)
+    simulation = simulation_for(seed, faults)
+    datagrams = list(simulation)
     checked = 0
-    for name, strategy in strategies.items():
+    for name, strategy_class in STRATEGIES.items():
         try:
-            checked += run(simulation, datagrams, strategy()).checked
+            checked += run(simulation, datagrams, strategy_class, builder_class).checked
         except Exception as error:
             error.add_note(
-                f"{profile} under {name}. To replay it: "
+                f"{simulation.scenario.profile} under {name}. To replay it: "
                 f"python -m tests.simulation --first {seed} --seeds 1"
+                + " --plain-books"
+                * (builder_class is not pitfeed.BookBuilder)
             )
             raise
     return checked

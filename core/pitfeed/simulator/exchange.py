@@ -58,6 +58,8 @@ class Exchange:
         """By SecurityID. A deleted one stays until a restart, with `action` "delete"."""
         self.expired: list[Listing] = []
         """Deleted and out of `listings`, but still in the snapshot loops."""
+        self.absent: list[Listing] = []
+        """Left out of a new week, with no delete."""
         self._truth = truth
         self._matcher = Matcher(self._rng, scenario.plain)
         self._publisher = Publisher(scenario, self._rng, truth)
@@ -235,6 +237,7 @@ class Exchange:
         self.trade_date = self._publisher.trade_date = self.now // DAY_NS
         for listing in filter(None, [self._stop_trading_one(), *self._idle()[:1]]):
             listing.action, listing.status = "delete", "close"
+            self.absent.append(listing)
         for listing in self.listings.values():
             listing.statistics.clear()
         self._list()

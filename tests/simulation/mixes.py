@@ -1,0 +1,63 @@
+"""What a seed decides: the market, the faults and the receiver's options."""
+
+from random import Random
+
+import pitfeed
+from pitfeed.simulator import Faults, Simulation
+from pitfeed.simulator.newer_schema import HARMLESS_TEMPLATE
+
+PROFILES = ("futures", "brokertec", "ebs")
+PACKETS = 200
+
+# Each comes in one seed of ten, on top of the mix that `random` draws.
+RARE_FAULTS = (
+    *("unknown_messages", "new_template={first}-{last}", "extra_messages", "padding=0.5"),
+    *("clock_back={first}", "clock_forward={first}"),
+    *("misplaced_news", "misplaced_deletes", "missing_order_deletes"),
+    *("loop_loss=0.05", "flawed_loops", "stable_loops", "high_numbers"),
+    *("new_week={first}", "missed_definitions={first}", "depth_change={first}"),
+    *("reused_id={first}", "expiry={first}", "turnover={first}"),
+    *("book_reset={first}", "crossed_book={first}"),
+)
+
+
+def simulation_for(seed, faults=None):
+    """`faults` are named as on the command line, and replace those that the seed would draw."""
+    rng = Random(seed)
+    focus = rng.randint(1, PACKETS - 30)
+    if faults is None:
+        faults = ["random"] * (rng.random() < 0.85)
+        faults += [each for each in RARE_FAULTS if rng.random() < 0.1]
+        faults += [f"outage={focus}-{focus + rng.randrange(10)}"] * (rng.random() < 0.3)
+    texts = []
+    for text in faults:
+        # Often in that outage, or in the recovery from it.
+        first = rng.choice((rng.randint(1, PACKETS), focus + rng.randrange(30)))
+        texts.append(text.format(first=first, last=first + rng.choice((0, 5, 60))))
+    parsed = Faults.parse(texts, seed, PACKETS)
+    lasting = parsed.loop_loss or parsed.flawed_loops
+    return Simulation(
+        seed=seed,
+        profile=PROFILES[seed % len(PROFILES)],
+        packets=PACKETS,
+        instruments=rng.choice((2, 4, 6)),
+        idle_instruments=rng.choice((0, 20)) if lasting else 0,
+        faults=parsed,
+        join_at=rng.choice((1, 1, rng.randint(2, PACKETS))) if "random" in faults else 1,
+        # The engine follows a clock that is set back once it has stayed behind for a second.
+        packets_per_second=200 if parsed.clock_backs else 1000,
+        settle_loops=8 if lasting or parsed.clock_backs else 3,
+        truth=True,
+    )
+
+
+def audits(simulation):
+    """Only an audit holds orders against levels, and it must raise no false alarm either."""
+    return (
+        bool(simulation.scenario.faults.missing_order_deletes) or simulation.scenario.seed % 7 == 0
+    )
+
+
+def decoder_for(simulation):
+    harmless = (HARMLESS_TEMPLATE,) if simulation.scenario.seed % 2 else ()
+    return pitfeed.Decoder(pitfeed.Decoder.Options(harmless_templates=harmless))
