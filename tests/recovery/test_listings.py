@@ -80,6 +80,16 @@ class TestNoInstrumentIsDeletedBecause:
         channel.loop(DEFINITIONS, definition(1, TotNumReports=1))
         assert listed(channel) == {1, 2}
 
+    def test_the_loop_lags_and_something_else_changes_before_it_ends(self):
+        channel = Channel.defining(1, 3)
+        time = channel.now
+        channel.send(definition(2, time=time))
+        self.after_a_gap(channel, announced=time)
+        channel.loop(DEFINITIONS, definition(1, TotNumReports=2))
+        channel.loop(PRICES, snapshot(1, channel.seq, LastUpdateTime=channel.now, total=9), seq=1)
+        channel.loop(DEFINITIONS, definition(3, TotNumReports=2))
+        assert (listed(channel), DEFINITIONS in channel.joined) == ({1, 2, 3}, True)
+
     def test_of_one_wrong_loop_for_longer_than_it_takes_its_snapshot_to_come(self):
         channel = Channel.defining(1, 2)
         self.after_a_gap(channel, announced=2)

@@ -201,9 +201,7 @@ cdef class Books:
                 continue
             if security_id in directory.from_last_week:
                 self.listings.delist(security_id)
-                continue
-            time = directory.updated.get(security_id, since)
-            if time < since and not self.evidence.missed_definitions.may_be_too_new(time, since):
+            elif directory.updated.get(security_id, since) < since:
                 instrument = directory.instruments[security_id]
                 self.listings.define(replace(instrument, action="delete", ts_event=since), "loop")
                 directory.forget(security_id)  # So that a later loop can undo it.

@@ -6,7 +6,7 @@ hundreds share a time, and the loss may have come among them.
 """
 
 from pitfeed.engine.directory import Directory
-from pitfeed.engine.recovery.loops import LONGEST_LAG_NS, MOST_INSTRUMENTS
+from pitfeed.engine.recovery.loops import LONGEST_LAG_NS, MOST_INSTRUMENTS, WholeLoop
 
 # Definitions that share a time are sent together. After this long, there are no more of them.
 _BURST_NS = 5 * 10**9
@@ -32,6 +32,11 @@ class MissedDefinitions:
     @property
     def announced(self) -> int:
         return self._announced
+
+    @property
+    def latest(self) -> int:
+        """The latest time that any loop has given."""
+        return max(self._announced, self._newest_in_loop)
 
     def _known(self) -> int | None:
         if self._known_to is not None and self._following:
@@ -72,11 +77,13 @@ class MissedDefinitions:
             self._undefined.add(security_id)
             self._known_to = None
 
-    def may_be_too_new(self, time: int, loop_started_at: int) -> bool:
+    def may_lag(self, loop: WholeLoop, latest_before: int) -> bool:
         """Whether a loop may lack a definition only because it lags. A deletion would have moved
-        the announced time past it."""
-        latest = max(self._announced, self._newest_in_loop)
-        return time >= latest and time > loop_started_at - LONGEST_LAG_NS
+        the latest time past it, before the loop began."""
+        directory = self._directory
+        absent = directory.instruments.keys() - loop.present - directory.defined_since_loss
+        since = max(latest_before, loop.started_at - LONGEST_LAG_NS)
+        return any(directory.updated.get(each, 0) >= since for each in absent)
 
     def hear_definition(self, time: int) -> None:
         self._newest_in_loop = max(self._newest_in_loop, time)

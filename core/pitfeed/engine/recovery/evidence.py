@@ -62,8 +62,8 @@ class Evidence:
         self._censuses: dict[LoopKind, Census] = defaultdict(Census)
         self._not_empty: set[LoopKind] = set()
         self._heartbeats_since: dict[Feed, tuple[int, int]] = {}
-        self._announced_at: deque[tuple[int, int]] = deque(maxlen=16)
-        """For the latest passes of the definition loop: its start, and the time announced."""
+        self._announced_at: deque[tuple[int, tuple[int, int]]] = deque(maxlen=16)
+        """For the latest passes of the definition loop: its start, and the times given by then."""
 
     def forget_definitions(self) -> None:
         """The instruments may all be others now."""
@@ -151,7 +151,7 @@ class Evidence:
             position.started_at = None
             return
         if packet.seq == 1 and item is packet.items[0]:
-            self._announced_at.append((packet.sending_time, missed.announced))
+            self._announced_at.append((packet.sending_time, (missed.announced, missed.latest)))
         census = self._censuses["definitions"]
         before = census.whole
         total = item.fields.get("TotNumReports")
@@ -164,8 +164,11 @@ class Evidence:
             defined_at=item.ts_event,
         )
         if census.whole is not None and census.whole is not before:
-            announced = dict(self._announced_at).get(census.whole.started_at, 0)
-            missed.hear_whole_loop(announced, incrementals.sequenced)
+            announced, latest = dict(self._announced_at).get(census.whole.started_at, (0, 0))
+            if missed.may_lag(census.whole, latest):
+                census.whole = before
+            else:
+                missed.hear_whole_loop(announced, incrementals.sequenced)
 
     def _hear_heartbeat(self, packet: LoopPacket) -> None:
         kind: LoopKind = "prices" if packet.feed < Feed.ORDER_SNAPSHOT_A else "orders"
