@@ -156,6 +156,15 @@ def test_a_snapshot_from_an_earlier_week_is_not_kept_until_its_number_comes_roun
     assert channel.order_states[1] == "stale"
 
 
+def test_nor_is_one_from_before_a_renumbering_that_came_just_before_the_join():
+    channel = Channel()
+    channel.loop(ORDERS, order_snapshot(1, 6, resting(BID, 7, 30, 1)))
+    channel.send_after_gap(HEARTBEAT, lost=3)
+    for _ in range(3):
+        channel.send(HEARTBEAT)
+    assert channel.order_states[1] == "stale"
+
+
 def test_rpt_seq_proves_nothing_across_a_weekend():
     channel = Channel.defining(1, strategy=InstrumentSequencing())
     channel.send(book(level(1, NEW, BID, 1, 30, 1, rpt=1)))

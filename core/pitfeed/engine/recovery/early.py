@@ -26,7 +26,11 @@ class EarlySnapshots:
     def __init__(self, deliver: Callable[[LoopPacket], None]) -> None:
         self._deliver = deliver
         self._lines: dict[Feed, deque[_Held]] = {}
+        self._first_seq = self._first_sent = 0
         self.dropped = 0
+
+    def note_late_join(self, seq: int, sent: int) -> None:
+        self._first_seq, self._first_sent = seq, sent
 
     def add(self, packet: LoopPacket, now: int, delivered: bool = False) -> None:
         snapshots = [item for item in packet.items if not isinstance(item, Instrument)]
@@ -45,7 +49,12 @@ class EarlySnapshots:
         for line in list(self._lines.values()):
             self._trim(line, now)
             while line and line[0].last_seq <= seq and line[0].ts_event <= time:
-                self._deliver(line.popleft().packet)
+                held = line.popleft()
+                # One that includes a packet sent after itself is from before a renumbering.
+                if held.last_seq >= self._first_seq and held.packet.sending_time < self._first_sent:
+                    self.dropped += not held.delivered
+                else:
+                    self._deliver(held.packet)
         return any(self._lines.values())
 
     def clear(self) -> None:

@@ -201,6 +201,7 @@ cdef class Stream:
         updates.lose_packets()
         updates.trust.note_all(RPT_SEQ_REFUSED)
         recovery.lose()
+        recovery.early.note_late_join(packet.seq, packet.sending_time)
         self.out.report(
             "late_join", f"joined at packet {packet.seq}", NULL, {"first_seq": packet.seq}
         )
