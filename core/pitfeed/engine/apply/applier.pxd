@@ -17,8 +17,17 @@ cdef class Applier:
     cdef bint damaged, doubted
     cdef int64_t unknown_templates, harmless_templates
 
-    cdef int apply(self, Entries entries) except -1
+    cdef int resume(self, Entries entries, Py_ssize_t i) except -1
     cdef Entries show(self, Entries entries)
     cdef int apply_other(self, Entry e, Entries entries) except -1
     cdef bint is_harmless(self, dict template, bint in_loop) except -1
     cdef int doubt_all(self) except -1
+
+
+cdef inline int apply_packet(Applier applier, Entries entries) except -1:
+    if applier.own_entries is not None:
+        entries = applier.show(entries)
+    cdef Py_ssize_t stop = applier.updates.apply(entries, 0)
+    if stop < entries.count or applier.updates.damaged:
+        applier.resume(entries, stop)
+    return 0

@@ -23,22 +23,19 @@ cdef class Applier:
         if type(self.updates.builder) is not BookBuilder:
             self.own_entries = Entries()
 
-    cdef int apply(self, Entries entries) except -1:
+    cdef int resume(self, Entries entries, Py_ssize_t i) except -1:
+        """Deal with the stop before entry `i`, and with all that follow."""
         cdef Updates updates = self.updates
-        cdef Py_ssize_t i = 0
-        if self.own_entries is not None:
-            entries = self.show(entries)
-        updates.stopped_for_rpt_seq = updates.stopped_for_book = NULL
-        while True:
-            i = updates.apply(entries, i)
+        while updates.damaged or i < entries.count:
             if updates.damaged:
                 self.damaged = True
                 self.recovery.tell_damage()
-            elif i < entries.count:
+            else:
                 self.apply_other(entries.items[i], entries)
                 i += 1
-            else:
-                return 0
+            i = updates.apply(entries, i)
+        updates.stopped_for_rpt_seq = updates.stopped_for_book = NULL
+        return 0
 
     cdef Entries show(self, Entries entries):
         """Let a plugin's builder see the packet. Returns what is to be applied."""

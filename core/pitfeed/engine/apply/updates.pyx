@@ -9,9 +9,11 @@ from libc.stdint cimport int8_t
 from libc.string cimport memset
 
 from pitfeed.batch.records cimport *
+from pitfeed.engine.book.builder cimport update_level, update_order
 from pitfeed.engine.book.levels cimport *
 from pitfeed.engine.book.orders cimport OrderSlot, is_sound_order
 from pitfeed.engine.decode.entries cimport *
+from pitfeed.engine.publish.publisher cimport hold_order
 from pitfeed.engine.securities cimport *
 from pitfeed.engine.trust cimport *
 
@@ -30,7 +32,7 @@ cdef inline bint apply_level(Updates self, Security* s, const Entry* e) except -
     cdef int side = side_of(e.type)
     if (
         side < 0 or e.action == OVERLAY or not takes_updates(s, PRICES)
-        or not self.builder.update_level(s, side, e)
+        or not update_level(self.builder, s, side, e)
     ):
         return self.apply_odd_level(s, e)
     s.has_implied |= side >> 1
@@ -44,7 +46,7 @@ cdef inline bint apply_order(Updates self, Security* s, const Entry* e) except -
     self.publisher.has_orders = s.has_orders = True
     if not takes_updates(s, ORDERS) or not is_sound_order(e):
         return self.apply_odd_order(s, e)
-    self.builder.update_order(s, e, &before)
+    update_order(self.builder, s, e, &before)
     if action != NEW and is_in_sequence(s, ORDERS) and (
         not before.used or before.side != side
         or (action == DELETE and e.price != before.price and e.price != NULL64)
@@ -54,7 +56,7 @@ cdef inline bint apply_order(Updates self, Security* s, const Entry* e) except -
     if self.audit is not None:
         self.audit.follow(s, &before, e)
     if not s.dirty & RESTATE_ORDERS:
-        self.publisher.order(s, e, CHANGE if before.used and action == NEW else action, side)
+        hold_order(self.publisher, s, e, CHANGE if before.used and action == NEW else action)
     return False
 
 
@@ -330,6 +332,7 @@ cdef class Updates:
 
     cdef int lose_packets(self) except -1:
         self.interrupt()
+        self.stopped_for_rpt_seq = self.stopped_for_book = NULL  # An error may have left them.
         self.securities.touch_all(CHECK_STATE)
         self.trust.note_all(GAP)
         for i in range(self.securities.count):

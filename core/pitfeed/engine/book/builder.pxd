@@ -1,10 +1,11 @@
-from pitfeed.engine.book.levels cimport Ladder
-from pitfeed.engine.book.orders cimport OrderSlot, OrderTable
+from pitfeed.engine.book.levels cimport Ladder, update_ladder
+from pitfeed.engine.book.orders cimport OrderSlot, OrderTable, update_orders
 from pitfeed.engine.decode.entries cimport Entries, Entry
 from pitfeed.engine.securities cimport Security
 
 
 cdef class BookBuilder:
+    cdef bint custom  # The methods below are a plugin's.
     cdef object engine_counters  # None until it serves an engine.
     cdef Entries shown  # While a subclass's `apply` is running.
     cdef bint passed_on
@@ -22,3 +23,20 @@ cdef class BookBuilder:
     cdef const OrderTable* read_orders(self, const Security* s) except NULL
     cdef int write_orders(self, Security* s, OrderTable* table) except -1
     cdef int erase_orders(self, Security* s) except -1
+
+
+# The three that every packet needs. A call into another module costs as much as their work.
+cdef inline bint update_level(BookBuilder b, Security* s, int side, const Entry* e) except -1:
+    return b.update_level(s, side, e) if b.custom else update_ladder(&s.sides[side], e)
+
+
+cdef inline int update_order(
+    BookBuilder b, Security* s, const Entry* e, OrderSlot* before
+) except -1:
+    return b.update_order(s, e, before) if b.custom else update_orders(&s.table, e, before)
+
+
+cdef inline const Ladder* read_levels(BookBuilder b, const Security* s) except NULL:
+    if b.custom:
+        return b.read_levels(s)
+    return s.sides

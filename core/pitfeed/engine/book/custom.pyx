@@ -78,7 +78,7 @@ cdef class CustomBookBuilder(BookBuilder):
     cdef OrderTable table
 
     def __cinit__(self):
-        self.checksums = {}
+        self.custom, self.checksums = True, {}
         for side in range(4):
             self.draft.sides[side].levels = self.draft.rows[side]
 

@@ -7,6 +7,9 @@ from pitfeed.engine.publish.output cimport Output
 from pitfeed.engine.securities cimport Securities, Security
 from pitfeed.engine.trust cimport Trust
 
+cdef enum:
+    MOST_PENDING = 65536
+
 
 cdef struct PendingOrder:
     Security* security
@@ -30,7 +33,6 @@ cdef class Publisher:
     cdef bint top_orders_only  # Only the best ten orders of each side.
     cdef int64_t crossed
 
-    cdef int order(self, Security* s, const Entry* e, uint8_t action, uint8_t side) except -1
     cdef int value(self, const Security* s, const Entry* e, bint snapshot) except -1
     cdef int flush_orders(self, bint event_ended) except -1
     cdef int publish(self) except -1
@@ -38,3 +40,17 @@ cdef class Publisher:
     cdef int publish_levels(self, Security* s) except -1
     cdef int check_crossed(self, Security* s) except -1
     cdef void assume_shown(self, Security* s) noexcept
+
+
+cdef inline int hold_order(
+    Publisher publisher, Security* s, const Entry* e, uint8_t action
+) except -1:
+    """Until its event ends, when it is known whether it is the instrument's last."""
+    if publisher.pending_count == MOST_PENDING:
+        publisher.flush_orders(False)
+    s.last_order = publisher.pending_count
+    publisher.pending[publisher.pending_count] = PendingOrder(
+        s, e.order_id, e.priority, e.price, e.size, action, e.type & 1
+    )
+    publisher.pending_count += 1
+    return 0

@@ -6,13 +6,13 @@ from libc.string cimport memcpy
 
 from pitfeed.batch.records cimport *
 from pitfeed.engine.decode.entries cimport LEVEL_ENTRY, LIMITS_ENTRY
+from pitfeed.engine.book.builder cimport read_levels
 from pitfeed.engine.book.orders cimport OrderSlot, OrderTable
 from pitfeed.engine.publish.output cimport record
 from pitfeed.engine.securities cimport *
 from pitfeed.engine.trust cimport book_state, knows_depth, order_state
 
 cdef enum:
-    MOST_PENDING = 65536
     INDICATIVE = 5  # OpenCloseSettlFlag
 
 
@@ -116,16 +116,6 @@ cdef class Publisher:
     def __dealloc__(self):
         free(self.pending)
 
-    cdef int order(self, Security* s, const Entry* e, uint8_t action, uint8_t side) except -1:
-        if self.pending_count == MOST_PENDING:
-            self.flush_orders(False)
-        s.last_order = self.pending_count
-        self.pending[self.pending_count] = PendingOrder(
-            s, e.order_id, e.priority, e.price, e.size, action, side
-        )
-        self.pending_count += 1
-        return 0
-
     cdef int value(self, const Security* s, const Entry* e, bint snapshot) except -1:
         """Publish a statistic, limits or a market best."""
         cdef LimitsRecord* limits
@@ -189,7 +179,7 @@ cdef class Publisher:
 
     cdef inline int publish_levels(self, Security* s) except -1:
         cdef uint8_t outright = book_state(self.trust, s, OUTRIGHT), implied
-        cdef const Ladder* sides = self.builder.read_levels(s)
+        cdef const Ladder* sides = read_levels(self.builder, s)
         if s.dirty & OUTRIGHT_CHANGED or outright != s.shown[OUTRIGHT]:
             s.shown[OUTRIGHT] = outright
             write_book(self.out, s, sides, OUTRIGHT, outright)

@@ -3,6 +3,7 @@
 cimport cython
 
 from pitfeed.batch.records cimport NULL64
+from pitfeed.engine.apply.applier cimport apply_packet
 from pitfeed.engine.securities cimport *
 from pitfeed.engine.trust cimport *
 
@@ -35,7 +36,7 @@ cdef class Conflated:
         stream.applier.damaged = False
         stream.enter()
         try:
-            stream.applier.apply(stream.entries)
+            apply_packet(stream.applier, stream.entries)
         finally:
             stream.busy = False
         if stream.applier.damaged and self.in_session:

@@ -4,6 +4,7 @@ can make a live book wrong."""
 cimport cython
 
 from pitfeed.batch.records cimport NULL64
+from pitfeed.engine.apply.applier cimport apply_packet
 from pitfeed.engine.decode.entries cimport HEARTBEAT, LEVEL_ENTRY, OBJECT, ORDER_ENTRY
 from pitfeed.engine.trust cimport RPT_SEQ_REFUSED, is_paused
 from pitfeed.packets cimport REPLAY
@@ -78,7 +79,7 @@ cdef class Stream:
             self.clock.last_heard = self.clock.now
             self.packets += 1
             self.messages += self.entries.messages
-            self.applier.apply(self.entries)
+            apply_packet(self.applier, self.entries)
             recovery.newest_time = max(packet.sending_time, self.out.stamp.ts_event)
             if self.prepare_next and self.applier.listings.week_list_open:
                 if self.holds(LEVEL_ENTRY) or self.holds(ORDER_ENTRY):
