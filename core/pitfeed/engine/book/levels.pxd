@@ -100,7 +100,9 @@ cdef inline void remove_levels(Ladder* side, int row, int count) noexcept:
 
 
 cdef inline bint is_before(const Ladder* side, int64_t price, int64_t other) noexcept:
-    return price > other if side.direction == FALLING else price < other
+    # Flipping the bits of both turns "higher" into "lower", and needs no branch.
+    cdef int64_t flip = -<int64_t>(side.direction == FALLING)
+    return price ^ flip < other ^ flip
 
 
 cdef inline bint fits_between(const Ladder* side, int above, int64_t price, int below) noexcept:
@@ -112,9 +114,12 @@ cdef inline bint fits_between(const Ladder* side, int above, int64_t price, int 
             above -= 1
         while below < side.count and side.levels[below].price == NULL64:
             below += 1
-    return (above < 0 or is_before(side, side.levels[above].price, price)) and (
-        below >= side.count or is_before(side, price, side.levels[below].price)
-    )
+    if not side.count:
+        return True
+    # Where the level goes cannot be predicted, so both neighbours are read whether there or not.
+    cdef bint after_above = is_before(side, side.levels[max(above, 0)].price, price)
+    cdef bint before_below = is_before(side, price, side.levels[min(below, side.count - 1)].price)
+    return ((above < 0) | after_above) & ((below >= side.count) | before_below)
 
 
 cdef inline bint is_in_price_order(const Ladder* side) noexcept:

@@ -37,7 +37,6 @@ cdef class Publisher:
     cdef int flush_orders(self, bint event_ended) except -1
     cdef int publish(self) except -1
     cdef int restate_orders(self, Security* s) except -1
-    cdef int publish_levels(self, Security* s) except -1
     cdef int check_crossed(self, Security* s) except -1
     cdef void assume_shown(self, Security* s) noexcept
 

@@ -102,6 +102,29 @@ cdef int by_priority_inverted(const void* a, const void* b) noexcept nogil:
     return rank(<OrderSlot*>a, <OrderSlot*>b, True)
 
 
+cdef inline int publish_levels(Publisher self, Security* s) except -1:
+    cdef uint8_t outright = book_state(self.trust, s, OUTRIGHT), implied
+    cdef const Ladder* sides = read_levels(self.builder, s)
+    if s.dirty & OUTRIGHT_CHANGED or outright != s.shown[OUTRIGHT]:
+        s.shown[OUTRIGHT] = outright
+        write_book(self.out, s, sides, OUTRIGHT, outright)
+        if outright == LIVE and is_crossed(s, sides) != s.crossed:
+            self.check_crossed(s)
+    if not s.has_implied:
+        return 0
+    implied = book_state(self.trust, s, IMPLIED)
+    if s.dirty & IMPLIED_CHANGED or implied != s.shown[IMPLIED]:
+        s.shown[IMPLIED] = implied
+        write_book(self.out, s, sides + 2, IMPLIED, implied)
+    if (
+        s.dirty & (OUTRIGHT_CHANGED | IMPLIED_CHANGED)
+        or max(outright, implied) != s.shown[CONSOLIDATED]
+    ):
+        s.shown[CONSOLIDATED] = max(outright, implied)
+        write_consolidated(self.out, s, sides, s.shown[CONSOLIDATED])
+    return 0
+
+
 @cython.final
 cdef class Publisher:
     def __cinit__(
@@ -170,33 +193,12 @@ cdef class Publisher:
                 self.restate_orders(s)
             if self.securities.standalone:
                 stamp.seq, stamp.ts_event = s.snapshot_seq[PRICES], s.snapshot_time[PRICES]
-            self.publish_levels(s)
-        # Only now, so that the list is still whole if a plugin's builder raises on the way.
-        for i in range(self.securities.dirty_count):
+            publish_levels(self, s)
+            # The list must stay whole for as long as a plugin's builder could raise.
+            s.dirty = CHECK_STATE if self.builder.custom else 0
+        for i in range(self.securities.dirty_count if self.builder.custom else 0):
             self.securities.dirty[i].dirty = 0
         self.securities.dirty_count = 0
-        return 0
-
-    cdef inline int publish_levels(self, Security* s) except -1:
-        cdef uint8_t outright = book_state(self.trust, s, OUTRIGHT), implied
-        cdef const Ladder* sides = read_levels(self.builder, s)
-        if s.dirty & OUTRIGHT_CHANGED or outright != s.shown[OUTRIGHT]:
-            s.shown[OUTRIGHT] = outright
-            write_book(self.out, s, sides, OUTRIGHT, outright)
-            if outright == LIVE and is_crossed(s, sides) != s.crossed:
-                self.check_crossed(s)
-        if not s.has_implied:
-            return 0
-        implied = book_state(self.trust, s, IMPLIED)
-        if s.dirty & IMPLIED_CHANGED or implied != s.shown[IMPLIED]:
-            s.shown[IMPLIED] = implied
-            write_book(self.out, s, sides + 2, IMPLIED, implied)
-        if (
-            s.dirty & (OUTRIGHT_CHANGED | IMPLIED_CHANGED)
-            or max(outright, implied) != s.shown[CONSOLIDATED]
-        ):
-            s.shown[CONSOLIDATED] = max(outright, implied)
-            write_consolidated(self.out, s, sides, s.shown[CONSOLIDATED])
         return 0
 
     cdef void assume_shown(self, Security* s) noexcept:
