@@ -209,3 +209,14 @@ def test_a_snapshot_that_no_feed_could_send_raises():
     with pytest.raises(TypeError, match="a snapshot is needed"):
         strategy.books.restore(None)
     assert strategy.books.restore(strategy.heard)
+
+
+def test_a_book_that_is_restored_for_a_refused_entry_then_takes_that_entry():
+    class Mending(Listening):
+        def on_damage(self, security_id, part):
+            self.books.restore(self.heard)
+
+    channel = Channel.defining(1, strategy=Mending())
+    channel.loop(Feed.SNAPSHOT_A, snapshot(1, 1, [(30, 1)], rpt=1))
+    channel.send(book(level(1, NEW, BID, 2, 29, 1, rpt=2)))
+    assert (channel.state(1), channel.bids(1)) == ("live", [(30, 1), (29, 1)])

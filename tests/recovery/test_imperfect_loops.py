@@ -64,11 +64,13 @@ def test_feed_b_is_joined_when_a_loses_a_packet_and_fills_the_hole():
     assert not {PRICES, Feed.SNAPSHOT_B} & channel.joined
 
 
-def test_busy_instruments_take_one_loop_more():
+def test_instruments_that_may_have_had_their_first_order_take_one_loop_more():
     channel = joined_late(1, 2, 3, 4, IDLE)
     for rpt, lost in enumerate([2, 3, 4], 2):
         assert not is_live(channel, IDLE)
-        channel.send(*(book(level(each, 1, BID, 1, 30, 1, rpt=rpt)) for each in (1, 2, 3, 4)))
+        channel.send(
+            *(book(level(each, NEW, BID, 1, 30 + rpt, 1, rpt=rpt)) for each in (1, 2, 3, 4))
+        )
         for seq in {1, 2, 3, 4} - {lost}:
             channel.loop(PRICES, snapshot(seq, channel.seq, [(30, 1)], rpt=rpt, total=4), seq=seq)
     assert is_live(channel, IDLE)

@@ -133,7 +133,6 @@ class TestEveryLoopOutlastsTheQueue:
         for rpt in range(10, 40):
             channel.send(resize(rpt, rpt))
         channel.loop(PRICES, snapshot(1, channel.seq, [(30, 39)], rpt=39, total=2))
-        channel.loop(PRICES, snapshot(4, channel.seq, total=2), seq=1)  # So that loop is over.
         return channel
 
     def test_an_absent_instrument_with_no_book_entry_is_empty(self, channel):

@@ -138,7 +138,7 @@ cdef class Streams:
         cdef Packets packets
         for packets in targets:
             packets.kept += reader.buffers
-        cdef Py_ssize_t target_count = len(targets)
+        cdef Py_ssize_t target_count = len(targets), last_target = -1
         self.frames += count
         for i in range(count):
             frame = &reader.frames[i]
@@ -162,7 +162,8 @@ cdef class Streams:
                 targets[stream.target].notify(clock_stepped(frame.data[4:frame.length]), frame.ts)
             else:
                 stream.frames += 1
-                packets = <Packets>targets[stream.target]
+                if stream.target != last_target:
+                    packets, last_target = <Packets>targets[stream.target], stream.target
                 packets.push(stream.feed, frame.data, frame.length, frame.ts)
         return count
 

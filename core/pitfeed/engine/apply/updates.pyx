@@ -106,6 +106,7 @@ cdef class Updates:
         cdef const Entry* e
         cdef Security* s = NULL
         cdef Py_ssize_t i
+        cdef bint refused
         for i in range(start, entries.count):
             e = &entries.items[i]
             if e.kind > TOP_ORDERS:
@@ -136,7 +137,8 @@ cdef class Updates:
                     return i
             if e.kind == LEVEL_ENTRY:
                 # One that was refused may be the one at fault, so no rebuild starts from it.
-                if e != self.stopped_for_book and apply_level(self, s, e):
+                refused = e == self.stopped_for_book and state_of(s, PRICES) == REBUILT
+                if not refused and apply_level(self, s, e):
                     return i
             elif e.kind == ORDER_ENTRY:
                 if apply_order(self, s, e):
@@ -237,7 +239,7 @@ cdef class Updates:
         return True
 
     cdef bint refuse(self, Security* s, int part, const Entry* e) except -1:
-        """The entry does not fit. The strategy may rebuild the book, and an order is retried."""
+        """The entry does not fit. The strategy may mend the book, and then it is tried again."""
         if self.stopped_for_book == e:
             self.lose(s, part)
             return False

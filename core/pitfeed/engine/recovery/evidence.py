@@ -26,6 +26,7 @@ class Incrementals(Protocol):
     has_levels: bool
 
     def idle_since(self, security_id: int) -> int | None: ...
+    def active_by(self, security_id: int) -> int | None: ...
 
 
 def _kind_and_hash(item: Item) -> tuple[LoopKind, int]:
@@ -125,22 +126,22 @@ class Evidence:
         self, kind: LoopKind, feed: Feed, position: Position, item: PriceSnapshot | OrderSnapshot
     ) -> None:
         self._not_empty.add(kind)
-        idle_since = self._incrementals.idle_since(item.security_id)
+        incrementals, security_id = self._incrementals, item.security_id
         if isinstance(item, PriceSnapshot) or item.chunks <= 1:
             self._remember(feed, item)
-        elif whole := self._chunks[feed].add(item, idle_since, self.lost[feed]):
+        elif whole := self._chunks[feed].add(
+            item, incrementals.idle_since(security_id), self.lost[feed]
+        ):
             self._remember(feed, whole)
             self._completed.append((item, whole))
-        census = self._censuses[kind]
-        alone = not self._incrementals.sequenced
-        census.count(
+        self._censuses[kind].count(
             feed,
             position,
-            item.security_id,
+            security_id,
             item.total,
             item.last_seq,
-            idle_since=idle_since,
-            alone=alone,
+            active_by=incrementals.active_by(security_id),
+            alone=not incrementals.sequenced,
         )
 
     def _hear_definition(self, packet: LoopPacket, position: Position, item: Instrument) -> None:

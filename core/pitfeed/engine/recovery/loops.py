@@ -96,11 +96,11 @@ class Census:
         total: int | None,
         last_seq: int,
         *,
-        idle_since: int | None = None,
+        active_by: int | None = None,
         defined_at: int | None = None,
         alone: bool = False,
     ) -> None:
-        """An instrument cannot have joined the loop after packet `idle_since`, nor after the time
+        """An instrument cannot have joined the loop after packet `active_by`, nor after the time
         `defined_at`. With `alone` there is no incremental feed, so nobody is seen to join."""
         own = self._latest.get(feed)
         if position.started_at is not None and (
@@ -122,7 +122,7 @@ class Census:
         for each in reversed(self._passes):
             flawless = each is own and each.flawless
             if defined_at is None:
-                before = idle_since is not None and idle_since <= each.last_seq
+                before = active_by is not None and active_by <= each.last_seq
                 before = before or any(
                     self._seen_before(each, side, security_id) for side in (feed, Feed(feed ^ 1))
                 )

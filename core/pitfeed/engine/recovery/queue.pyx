@@ -8,7 +8,10 @@ cimport cython
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
+from pitfeed.batch.records cimport CHANGE, DELETE
+from pitfeed.engine.book.levels cimport side_of
 from pitfeed.engine.decode.entries cimport END_OF_PACKET, LEVEL_ENTRY, ORDER_ENTRY
+from pitfeed.engine.securities cimport PRICES
 
 
 cdef inline void drop_oldest(Queue queue) noexcept:
@@ -53,6 +56,8 @@ cdef class Queue:
         if s != NULL:
             slot.previous = s.last_queued
             s.last_queued = self.end
+            if e.kind == LEVEL_ENTRY and s.last_change[PRICES] < self.first_place:
+                s.had_levels = CHANGE <= e.action <= DELETE and 0 <= side_of(e.type) < 2
             if e.kind == LEVEL_ENTRY or e.kind == ORDER_ENTRY:
                 s.last_change[e.kind == ORDER_ENTRY] = self.end
         self.end += 1

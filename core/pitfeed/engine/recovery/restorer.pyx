@@ -67,6 +67,14 @@ cdef class Restorer:
             return None
         return max(self.queue.first_floor, self.last_unseen)
 
+    def active_by(self, int security_id):
+        """A packet by which an instrument that is in a loop must have had its first order."""
+        cdef const Security* s = find(self.updates.securities, security_id)
+        if self.queue.running and s != NULL and s.had_levels:
+            if s.last_change[PRICES] >= self.queue.first_place:
+                return max(self.queue.first_floor, self.last_unseen)
+        return self.idle_since(security_id)
+
     def unproven_ids(self, int part):
         cdef Securities securities = self.updates.securities
         return [
