@@ -7,7 +7,7 @@ from libc.string cimport memcpy
 from pitfeed.batch.records cimport NULL64, OUTRIGHT
 from pitfeed.engine.apply.applier cimport Applier
 from pitfeed.engine.apply.listings cimport Listings
-from pitfeed.engine.apply.lookahead cimport LOOKAHEAD, outgrows_cache, warm
+from pitfeed.engine.apply.lookahead cimport LOOKAHEAD, fetch, outgrows_cache, warm
 from pitfeed.engine.apply.updates cimport Updates
 from pitfeed.engine.book.builder cimport BookBuilder
 from pitfeed.engine.clock cimport Clock
@@ -117,7 +117,10 @@ cdef class Engine:
             if packets.count != count or packets.kept is not kept:
                 raise PitfeedError("the packets were changed while the engine was reading them")
             if look_ahead and i % LOOKAHEAD == 0 and i + LOOKAHEAD <= count:
-                warm(securities, stream.decoder, stream.entries, &packets.items[i], self.updates.seq)
+                seq = self.updates.seq
+                warm(securities, stream.decoder, stream.entries, &packets.items[i], seq)
+            # A batch's bytes have left the first-level cache by the time that they are decoded.
+            fetch(packets.items[min(i + 4, count - 1)].data, 3)
             item = packets.items[i]
             if item.feed == NOTICE:
                 self.notify(kept[item.length], item.ts_recv)

@@ -13,11 +13,7 @@ from pitfeed.engine.securities cimport Security, find, first_slot
 from pitfeed.engine.book.orders cimport home
 from pitfeed.packets cimport INCREMENTAL_B, PACKET_HEADER
 
-cdef extern from *:
-    void __builtin_prefetch(const void*)
-
 cdef enum:
-    LINE = 64
     MOST_ENTRIES = 256
     MANY_INSTRUMENTS = 500
     MANY_ORDER_SLOTS = 50_000
@@ -30,13 +26,6 @@ cdef bint outgrows_cache(Securities securities) noexcept:
     for i in range(securities.count):
         slots += securities.all[i].table.mask
     return slots >= MANY_ORDER_SLOTS
-
-
-cdef inline void fetch(const void* start, int lines) noexcept:
-    # A constant count leaves no branch to mispredict, and a prefetch past the end is harmless.
-    cdef int line
-    for line in range(lines):
-        __builtin_prefetch(<char*>start + line * LINE)
 
 
 cdef int warm(
