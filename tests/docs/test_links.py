@@ -43,3 +43,12 @@ def test_a_missing_file_and_a_missing_heading_are_caught(tmp_path):
 
 def test_the_readme_leads_to_every_page():
     assert set(ROOT.glob("docs/*.md")) <= {target for _, target, _ in links(ROOT / "README.md")}
+
+
+def test_the_architecture_page_matches_the_folders():
+    package, page = ROOT / "core/pitfeed", (ROOT / "docs/architecture.md").read_text()
+    folders = {f"{path.parent.relative_to(package)}/" for path in package.glob("*/**/__init__.py")}
+    table = page.partition("## Folders")[2].partition("`plugins/`")[0]
+    assert set(re.findall(r"`([\w/]+/)`", table)) == folders
+    files = re.findall(r"`(\w+/[\w/]+\.pyx?)`", page)
+    assert files and [each for each in files if not (package / each).exists()] == []

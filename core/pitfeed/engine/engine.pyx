@@ -1,10 +1,10 @@
-"""One channel's stages: routes each packet, fires the timers, and does no I/O."""
+"""One channel's stages: joins them, routes each packet, and does no I/O."""
 
 cimport cython
 from libc.stdint cimport int64_t, uint32_t
 from libc.string cimport memcpy
 
-from pitfeed.batch.records cimport NULL64, OUTRIGHT
+from pitfeed.batch.records cimport OUTRIGHT
 from pitfeed.engine.apply.applier cimport Applier
 from pitfeed.engine.apply.listings cimport Listings
 from pitfeed.engine.apply.lookahead cimport LOOKAHEAD, fetch, outgrows_cache, warm
@@ -19,6 +19,7 @@ from pitfeed.engine.securities cimport *
 from pitfeed.engine.sequence.arbiter cimport Arbiter
 from pitfeed.engine.sequence.conflated cimport Conflated
 from pitfeed.engine.sequence.stream cimport Stream
+from pitfeed.engine.timers cimport NEVER, Timers, advance
 from pitfeed.engine.trust cimport RPT_SEQ_REFUSED, book_state, is_paused
 from pitfeed.packets cimport *
 
@@ -31,17 +32,6 @@ from pitfeed.errors import PitfeedError
 from pitfeed.events import Instrument
 from pitfeed.feeds import ClockStepped, Feed, ReplayEnded, Report
 
-cdef int64_t NEVER = NULL64
-# A heartbeat is due after 30 s.
-cdef int64_t SILENCE = 35_000_000_000
-# Leaves room to add any wait to a time.
-cdef int64_t LATEST = NEVER - 10 * SILENCE
-# Times that stay behind the clock for this long mean that it has been set back.
-cdef int64_t SET_BACK = 1_000_000_000
-# A time or a step beyond this, 146 years, comes of damage.
-cdef int64_t CREDIBLE = 1LL << 62
-cdef int64_t MOST_TIMERS_AT_ONCE = 100_000
-
 
 @cython.final
 cdef class Engine:
@@ -51,13 +41,12 @@ cdef class Engine:
     cdef Updates updates
     cdef Recovery recovery
     cdef Clock clock
+    cdef Timers timers
     cdef Output out
     cdef Packet packet
     cdef object feeds
-    cdef int64_t timer  # The earliest deadline but the arbiter's. It may be early, never late.
-    cdef int64_t behind_since  # The earliest time given since one last kept up with the clock.
     cdef dict last_in_loop  # Each loop feed's latest packet number and SendingTime.
-    cdef bint live, started, silent, committed
+    cdef bint live, committed
     cdef bint running  # A call is under way.
     cdef bint failed  # The last call raised, perhaps with a packet half applied.
     cdef int64_t snapshot_packets, definition_packets, unwanted
@@ -78,7 +67,7 @@ cdef class Engine:
         listings = Listings(self.updates)
         self.recovery = Recovery(listings, self.clock, recovery, self.feeds)
         self.stream = Stream(decoder, Applier(listings, self.recovery, decoder.harmless))
-        self.conflated = Conflated(self.stream)
+        self.conflated, self.timers = Conflated(self.stream), Timers(self.arbiter, self.stream)
 
     cdef int enter(self) except -1:
         if self.running or self.stream.busy or self.updates.builder.in_plugin:
@@ -95,7 +84,7 @@ cdef class Engine:
             self.failed = True
             self.route(packets, kept)
             if now > 0:
-                self.advance(now)
+                advance(self.timers, now)
             if self.stream.halfway:  # The arbiter has caught the error.
                 self.distrust()
             self.failed = False
@@ -125,7 +114,7 @@ cdef class Engine:
             if item.feed == NOTICE:
                 self.notify(kept[item.length], item.ts_recv)
                 continue
-            packet.ts_recv = self.advance(item.ts_recv)
+            packet.ts_recv = advance(self.timers, item.ts_recv)
             packet.data, packet.length, packet.feed = item.data, item.length, item.feed
             packet.sending_time = -1
             if item.length >= PACKET_HEADER:
@@ -143,7 +132,7 @@ cdef class Engine:
             else:
                 self.offer_loop(packet)
             if clock.rescheduled:
-                self.schedule()
+                self.timers.schedule()
         return 0
 
     cdef int distrust(self) except -1:
@@ -168,86 +157,6 @@ cdef class Engine:
         if not self.committed:
             self.committed, self.updates.conflated = True, conflated
         return conflated == self.updates.conflated
-
-    cdef inline int64_t advance(self, int64_t host_time) except -1:
-        """Returns that moment by the engine's clock."""
-        cdef int64_t stepped = self.out.stepped
-        cdef int64_t now = min(max(host_time, stepped), LATEST + min(stepped, 0)) - stepped
-        if now >= self.timer or now >= self.arbiter.deadline:
-            self.fire_timers(now)
-        if now >= self.clock.now:
-            self.clock.now, self.behind_since = now, NEVER
-        elif now < self.behind_since:
-            self.behind_since = now
-        elif now - self.behind_since > SET_BACK:
-            return self.set_back(now)
-        return now
-
-    cdef int64_t set_back(self, int64_t now) except -1:
-        """Follow a step back that no transport announced, or no timer would fire."""
-        cdef Clock clock = self.clock
-        cdef int64_t by = self.behind_since - clock.now
-        self.out.stamp_time(self.behind_since)
-        self.arbiter.flush(self.stream)  # It may hold times of both clocks.
-        if clock.now < CREDIBLE and self.out.stepped + by > -CREDIBLE:
-            self.out.stepped += by
-            now -= by
-        else:
-            clock.now = self.behind_since
-            clock.last_heard = min(clock.last_heard, clock.now)
-        self.fire_timers(now)
-        clock.now, self.behind_since = now, NEVER
-        return now
-
-    cdef int follow_step(self, step, host_time) except -1:
-        cdef int64_t by = step.by_ns
-        if not (abs(step.by_ns + self.out.stepped) < CREDIBLE and 0 <= host_time - by <= LATEST):
-            by = 0
-        cdef int64_t now = self.advance(host_time - by)
-        self.out.stepped += by
-        self.out.stamp_time(now)
-        self._report(step.kind, f"{step.detail} by {by / 1e9:+.3f} s", {"duration_ns": by})
-        # A host that has been suspended sees a step forward too, so that counts as silence.
-        self.clock.last_heard -= min(max(by, 0), SILENCE)
-        return self.fire_timers(now)
-
-    cdef int fire_timers(self, int64_t now) except -1:
-        """Each fires at its own time, so the result is the same however late it is noticed."""
-        cdef Clock clock = self.clock
-        cdef int64_t due, stalled = 0
-        if not self.started:
-            self.started = True
-            clock.now = clock.last_heard = now
-            self.out.stamp_time(now)
-            self.recovery.tell("on_start", ())
-        while True:
-            self.schedule()
-            due = min(self.timer, self.arbiter.deadline)
-            if due > now:
-                return 0
-            stalled = 0 if due > clock.now else stalled + 1
-            if stalled > MOST_TIMERS_AT_ONCE:
-                raise PitfeedError("the arbiter's deadline or the strategy's wake_at never moves on")
-            self.feeds.now = clock.now = max(clock.now, due)
-            self.out.stamp_time(clock.now)
-            if due == self.arbiter.deadline:
-                self.arbiter.expire(due, self.stream)
-            elif due == self.feeds.wake_at:
-                self.feeds.wake_at = NEVER
-                self.recovery.tell("on_timer", ())
-            else:
-                self.silent = True
-                self._report("silence", "no packet or heartbeat for 35 s: the books are stale", {})
-                self.stream.pause()
-            self.updates.publish()
-
-    cdef int schedule(self) except -1:
-        self.clock.rescheduled = False
-        self.silent &= is_paused(self.updates.trust)
-        self.timer = min(
-            <int64_t>self.feeds.wake_at, NEVER if self.silent else self.clock.last_heard + SILENCE
-        )
-        return 0
 
     cdef int reject(self, Packet packet) except -1:
         self.stream.malformed += 1
@@ -290,8 +199,8 @@ cdef class Engine:
 
     cdef int notify(self, notice, int64_t host_time) except -1:
         if isinstance(notice, ClockStepped):
-            return self.follow_step(notice, host_time)
-        self.advance(host_time)
+            return self.timers.follow_step(notice, host_time)
+        advance(self.timers, host_time)
         self.out.stamp_time(self.clock.now)
         if isinstance(notice, Report):
             self._report(notice.kind, notice.detail, {})
@@ -307,7 +216,7 @@ cdef class Engine:
         if self.updates.damaged and self.conflated.in_session:
             self.conflated.resync()
         self.recovery.tell_damage()
-        self.schedule()
+        self.timers.schedule()
         return self.updates.publish()
 
     def _report(self, kind, detail, fields):
@@ -365,8 +274,10 @@ cdef class Engine:
 
     @property
     def deadline(self):
-        due = <object>min(self.timer, self.arbiter.deadline)
-        return due if due == NEVER or not self.started else min(due + self.out.stepped, NEVER)
+        due = <object>min(self.timers.due, self.arbiter.deadline)
+        if due == NEVER or not self.timers.started:
+            return due
+        return min(due + self.out.stepped, NEVER)
 
     @property
     def seq(self):

@@ -168,7 +168,7 @@ cdef class Tally:
             run = self.previous  # The slower feed has not reached the restart.
         run.last_sent = max(run.last_sent, sent)
         if seq > run.high:
-            self.settle(run, seq - WINDOW + 1)
+            self.give_up_below(run, seq - WINDOW + 1)
             run.high = seq
         elif seq < run.low:
             if run.low != run.first or run.high - seq >= WINDOW:
@@ -183,7 +183,7 @@ cdef class Tally:
             arrival.ts[item.feed] = item.ts_recv + 1
         return first
 
-    cdef int settle(self, Numbering run, int64_t end) except -1:
+    cdef int give_up_below(self, Numbering run, int64_t end) except -1:
         """Give up on the copies not yet seen of every number below `end`."""
         cdef Arrival* arrival
         while run.low < end:
@@ -229,7 +229,7 @@ cdef class Tally:
 
     cdef int close(self, Numbering run) except -1:
         if run is not None:
-            self.settle(run, run.high + 1)
+            self.give_up_below(run, run.high + 1)
             self.outside[0] += run.missing_run[0]
             self.outside[1] += run.missing_run[1]
             self.ranges.append((run.first, run.high))
