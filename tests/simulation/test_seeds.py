@@ -84,3 +84,15 @@ def test_unknown_levels_taken_for_empty_ones_are_caught():
             fields["NoMDEntries"] = [e for e in fields["NoMDEntries"] if not e["MDPriceLevel"]]
 
     assert finds_a_wrong_book(NaturalRefresh, SNAPSHOTS, lambda: drop_levels)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(5145, id="a deeper book is consolidated again"),
+        pytest.param(6382, id="loops from before the weekend of a late join"),
+        pytest.param(9907, id="a wrongly inferred deletion is undone"),
+    ],
+)
+def test_a_rare_case(seed):
+    assert run_seed(seed)

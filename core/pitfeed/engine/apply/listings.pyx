@@ -128,6 +128,10 @@ cdef class Listings:
             if given[book]:
                 if draft.sides[side].count > depths[book]:
                     touch(updates.securities, s, OUTRIGHT_CHANGED << book)
+                # The consolidated book is as deep as the outright one, so it changes too.
+                if s.sides[side | 2].count and knows_depth(s, book):
+                    if draft.sides[side].depth != depths[book]:
+                        touch(updates.securities, s, IMPLIED_CHANGED)
                 exact &= set_depth(&draft.sides[side], depths[book], knows_depth(s, book))
             draft.sides[side].direction = RISING if (side & 1 == ASK) != inverted else FALLING
             exact &= is_in_price_order(&draft.sides[side])

@@ -205,3 +205,4 @@ cdef class Books:
                 instrument = directory.instruments[security_id]
                 self.listings.define(replace(instrument, action="delete", ts_event=since), "loop")
                 directory.forget(security_id)  # So that a later loop can undo it.
+                self.evidence.missed_definitions.note_inferred_deletion(security_id)

@@ -77,6 +77,10 @@ class MissedDefinitions:
             self._undefined.add(security_id)
             self._known_to = None
 
+    def note_inferred_deletion(self, security_id: int) -> None:
+        """If it is heard of again, that is worth another pass."""
+        self._undefined.discard(security_id)
+
     def may_lag(self, loop: WholeLoop, latest_before: int) -> bool:
         """Whether a loop may lack a definition only because it lags. A deletion would have moved
         the latest time past it, before the loop began."""

@@ -12,6 +12,7 @@ cdef class Recovery:
     cdef object strategy, feeds, evidence, early
     cdef bint snapshots_waiting
     cdef int64_t newest_time  # The latest time, sent or transacted, on the incremental feed.
+    cdef int64_t first_loop_sent  # The SendingTime of the first loop packet, or 0.
     cdef int64_t valid_from  # A loop packet sent before this describes books that are gone.
 
     cdef int tell(self, str callback, tuple arguments) except -1

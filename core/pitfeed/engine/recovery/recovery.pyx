@@ -59,6 +59,7 @@ cdef class Recovery:
         return 0
 
     cdef int offer(self, loop_packet) except -1:
+        self.first_loop_sent = self.first_loop_sent or loop_packet.sending_time
         if loop_packet.feed >= Feed.DEFINITION_A:
             self.deliver(loop_packet)
         elif self.updates.sequenced:

@@ -193,6 +193,10 @@ cdef class Stream:
         self.out.stamp.seq = updates.seq = max(packet.seq - 1, 0)
         self.week = week_of(packet.sending_time)
         updates.trust.pause(False)
+        if recovery.first_loop_sent and week_of(recovery.first_loop_sent) != self.week:
+            # The loops that stood alone were last week's.
+            self.applier.listings.await_definitions()
+            recovery.evidence.forget_definitions()
         if packet.seq == 1:
             updates.reset()
             updates.directory.restart()
